@@ -1,0 +1,1 @@
+"""Vehicle-to-grid charging environments."""
