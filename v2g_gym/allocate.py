@@ -1,0 +1,83 @@
+"""Building the kernel's arrays for a source of episodes."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from v2g_gym.kernel import state as st
+from v2g_gym.kernel.observe import NOISE_STARTS
+from v2g_gym.layout import Layout
+from v2g_gym.limits import check_state_size
+from v2g_gym.session import SESSION_ROW
+from v2g_gym.source import Shape
+
+NOISE_MEMORY_HOURS = 3.0
+
+
+def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State:
+    chargers, slots, shown = shape.chargers, shape.slots, len(layout.series_values)
+    padded_slots = slots + layout.forecast_slots
+    env_bytes = (
+        shape.max_sessions * SESSION_ROW.itemsize
+        + 8 * st.SERIES * slots
+        + 4 * shown * padded_slots
+        + 36 * chargers
+        + 8 * layout.size
+    )
+    check_state_size(envs * env_bytes + 32 * len(shape.feeders) * slots, envs, chargers, slots)
+    options = (
+        shaped,
+        layout.forecast_slots,
+        len(layout.charger_values),
+        shown,
+        layout.feeder_slots,
+    )
+    wiring, spans = wire(layout.feeders, chargers)
+    noise = np.zeros((2, 0), np.float32)
+    if shape.forecast_error:
+        noise = forecast_noise(shape.slot_minutes / 60, slots)
+    return st.State(
+        options=np.array([options], st.OPTIONS),
+        episodes=np.zeros(envs, st.EPISODE),
+        sessions=np.zeros((envs, shape.max_sessions), SESSION_ROW),
+        series=np.zeros((envs, st.SERIES, slots)),
+        encoded=np.zeros((envs, shown, padded_slots), np.float32),
+        occupant=np.full((envs, chargers), st.VACANT, np.int32),
+        energy_kwh=np.zeros((envs, chargers)),
+        own_cost=np.zeros((envs, chargers)),
+        feeder_kw=np.zeros((len(shape.feeders), 2, slots)),
+        feeder_spans=spans,
+        wiring=wiring,
+        noise=noise,
+    )
+
+
+def wire(feeders: Sequence[Sequence[int]], chargers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Order the chargers so that each feeder's are adjacent, and give each feeder's span."""
+    outer_first = sorted(range(len(feeders)), key=lambda f: -len(feeders[f]))
+    wiring = np.arange(chargers)
+    if feeders:
+        paths: list[list[int]] = [[] for _ in range(chargers)]
+        for feeder in outer_first:
+            for charger in feeders[feeder]:
+                paths[charger].append(feeder)
+        wiring = np.array(sorted(range(chargers), key=paths.__getitem__))
+    place = np.argsort(wiring)
+    spans = np.zeros((len(feeders), 3), np.int64)
+    for row, feeder in enumerate(reversed(outer_first)):
+        first = place[list(feeders[feeder])].min()
+        spans[row] = feeder, first, first + len(feeders[feeder])
+    return wiring, spans
+
+
+@lru_cache(maxsize=8)
+def forecast_noise(slot_hours: float, slots: int) -> np.ndarray:
+    """Row 0: smooth noise of variance 1, which seeds index into. Row 1: growth by lead."""
+    kept = np.exp(-slot_hours / NOISE_MEMORY_HOURS)
+    # RandomState's stream is frozen across NumPy versions, so seeded episodes are too.
+    path = np.random.RandomState(0).standard_normal(NOISE_STARTS + slots).tolist()
+    for k in range(1, len(path)):
+        path[k] = kept * path[k - 1] + (1 - kept**2) ** 0.5 * path[k]
+    growth = np.sqrt(np.arange(len(path)) * slot_hours / 24)
+    return np.array([(path - np.mean(path)) / np.std(path), growth], np.float32)

@@ -1,0 +1,1 @@
+"""The compiled core: one step, written once for a batch of environments. Start at `step.py`."""

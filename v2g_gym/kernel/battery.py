@@ -1,0 +1,57 @@
+"""What one car can do in one slot of h hours. Without losses or taper: e' = e + h·u."""
+
+import math
+
+from v2g_gym.kernel.jit import Record, inline
+
+
+@inline
+def power_interval(car: Record, energy_kwh: float, h: float) -> tuple[float, float]:
+    """The lowest and highest power that keep the power limits and the battery's bounds."""
+    room_kwh = car.capacity_kwh - energy_kwh
+    low_kw = max(car.min_power_kw, (car.min_kwh - energy_kwh) * car.discharge_efficiency / h)
+    high_kw = min(car.max_power_kw, room_kwh / (h * car.charge_efficiency))
+    if car.taper_start < 1:
+        high_kw = min(high_kw, car.max_power_kw * room_kwh / taper_room_kwh(car))
+    return low_kw, high_kw
+
+
+@inline
+def next_energy(car: Record, energy_kwh: float, power_kw: float, h: float) -> float:
+    gain = car.charge_efficiency if power_kw > 0 else 1 / car.discharge_efficiency
+    # The clip only removes rounding: the power is within `power_interval`.
+    return min(max(energy_kwh + gain * h * power_kw, car.min_kwh), car.capacity_kwh)
+
+
+@inline
+def taper_room_kwh(car: Record) -> float:
+    return car.capacity_kwh * (1 - car.taper_start)
+
+
+@inline
+def reach_kwh(car: Record, energy_kwh: float, slots: int, h: float) -> float:
+    """The energy after `slots` slots at the highest power."""
+    room_kwh = car.capacity_kwh - energy_kwh
+    step_kwh = car.charge_efficiency * h * car.max_power_kw
+    knee_kwh = taper_room_kwh(car)
+    if step_kwh >= knee_kwh or step_kwh == 0:
+        return car.capacity_kwh - max(0.0, room_kwh - slots * step_kwh)
+    # Full steps down to the knee; from there each slot fills the same share of the room.
+    full = math.ceil(min(float(slots), max(0.0, (room_kwh - knee_kwh) / step_kwh)))
+    left_kwh = (room_kwh - full * step_kwh) * (1 - step_kwh / knee_kwh) ** (slots - full)
+    return car.capacity_kwh - left_kwh
+
+
+@inline
+def full_power_kw(car: Record) -> float:
+    """Ū, the power that an action of 1 requests."""
+    return max(-car.min_power_kw, car.max_power_kw)
+
+
+@inline
+def due_kwh(car: Record, departure: int, slots: int) -> float:
+    """The target, or for a stay past the horizon the share of it that is owed by then."""
+    if departure <= slots:
+        return car.target_kwh
+    share = (slots - car.arrival) / (departure - car.arrival)
+    return car.initial_kwh + (car.target_kwh - car.initial_kwh) * share

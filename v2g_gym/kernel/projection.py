@@ -1,0 +1,148 @@
+"""The exact Euclidean projection onto the chargers' intervals, cut by limits on sums.
+
+With one limit the answer is clip(request − λ, low, high). A feeder's limit stops its chargers
+at the λ where their sum meets it, which is the same as narrowing their intervals to that point.
+Narrowing from the innermost feeder outwards leaves a problem with one limit again.
+"""
+
+import numpy as np
+
+from v2g_gym.kernel.jit import entry, inline, inner
+from v2g_gym.kernel.state import Scratch
+
+
+@inline
+def clipped(work: Scratch, car: int, shift_kw: float) -> float:
+    return min(max(work.request_kw[car] - shift_kw, work.low_kw[car]), work.high_kw[car])
+
+
+@inline
+def clipped_sum(work: Scratch, first: int, end: int, shift_kw: float) -> float:
+    total_kw = 0.0
+    for car in range(first, end):
+        total_kw += clipped(work, car, shift_kw)
+    return total_kw
+
+
+@inner
+def find_shift(work: Scratch, first: int, end: int, total_kw: float) -> float:
+    """The λ at which cars `first` to `end` sum to `total_kw`, or come nearest to it.
+
+    Solve as if nothing were clipped. If more power then lies below the lower bounds than above
+    the upper ones, λ can only grow, so those cars stay at their lower bound: fix them and repeat
+    with the rest, and the other way round. Each round fixes a car; a few rounds are usual.
+    """
+    free, count, excess_kw = work.free, end - first, -total_kw
+    for k in range(count):
+        free[k] = first + k
+        excess_kw += work.request_kw[first + k]
+    shift_kw = 0.0
+    while count:
+        shift_kw = excess_kw / count
+        below_kw = above_kw = 0.0
+        for k in range(count):
+            power_kw = work.request_kw[free[k]] - shift_kw
+            below_kw += max(0.0, work.low_kw[free[k]] - power_kw)
+            above_kw += max(0.0, power_kw - work.high_kw[free[k]])
+        if below_kw == above_kw:
+            break
+        bound_kw, side = (work.low_kw, -1.0) if below_kw > above_kw else (work.high_kw, 1.0)
+        kept = 0
+        for k in range(count):
+            car = free[k]
+            fixed = side * (work.request_kw[car] - shift_kw - bound_kw[car]) > 0
+            excess_kw -= fixed * (work.request_kw[car] - bound_kw[car])
+            free[kept] = car
+            kept += not fixed  # no branch: which cars are fixed is too random to predict
+        count = kept
+    return shift_kw
+
+
+@inner
+def narrow_to_feeders(work: Scratch, spans: np.ndarray, limits_kw: np.ndarray, slot: int) -> None:
+    for k in range(len(spans)):
+        first, end = work.cars_before[spans[k, 1]], work.cars_before[spans[k, 2]]
+        min_kw, max_kw = limits_kw[spans[k, 0], 0, slot], limits_kw[spans[k, 0], 1, slot]
+        lowest_kw = highest_kw = 0.0
+        for car in range(first, end):
+            lowest_kw += work.low_kw[car]
+            highest_kw += work.high_kw[car]
+        if highest_kw > max_kw:
+            shift_kw = find_shift(work, first, end, max_kw)
+            for car in range(first, end):
+                work.high_kw[car] = clipped(work, car, shift_kw)
+        if lowest_kw < min_kw:
+            shift_kw = find_shift(work, first, end, min_kw)
+            for car in range(first, end):
+                work.low_kw[car] = clipped(work, car, shift_kw)
+
+
+@inner
+def feeder_excess_kw(work: Scratch, spans: np.ndarray, limits_kw: np.ndarray, slot: int) -> float:
+    """By how much the clipped requests break the feeders' limits, in all."""
+    excess_kw = 0.0
+    for k in range(len(spans)):
+        first, end = work.cars_before[spans[k, 1]], work.cars_before[spans[k, 2]]
+        total_kw = clipped_sum(work, first, end, 0.0)
+        min_kw, max_kw = limits_kw[spans[k, 0], 0, slot], limits_kw[spans[k, 0], 1, slot]
+        excess_kw += max(0.0, total_kw - max_kw, min_kw - total_kw)
+    return excess_kw
+
+
+@inner
+def project(
+    work: Scratch,
+    cars: int,
+    min_kw: float,
+    max_kw: float,
+    spans: np.ndarray,
+    feeder_kw: np.ndarray,
+    slot: int,
+) -> float:
+    """Replace `work.request_kw` by its projection. Return the excess over all limits."""
+    total_kw = clipped_sum(work, 0, cars, 0.0)
+    inside = min_kw <= total_kw <= max_kw
+    narrowed = len(spans) > 0 and (not inside or feeder_excess_kw(work, spans, feeder_kw, slot) > 0)
+    if narrowed:
+        narrow_to_feeders(work, spans, feeder_kw, slot)
+        total_kw = clipped_sum(work, 0, cars, 0.0)
+    goal_kw = min(max(total_kw, min_kw), max_kw)
+    shift_kw = 0.0
+    for _ in range(2):  # the second pass only removes the rounding of thousands of cars
+        if abs(total_kw - goal_kw) <= 1e-11:
+            break
+        for car in range(cars):
+            work.request_kw[car] -= shift_kw
+        shift_kw = find_shift(work, 0, cars, goal_kw)
+        total_kw = clipped_sum(work, 0, cars, shift_kw)
+    for car in range(cars):
+        work.request_kw[car] = clipped(work, car, shift_kw)
+    excess_kw = max(0.0, total_kw - max_kw, min_kw - total_kw)
+    if narrowed:
+        excess_kw += feeder_excess_kw(work, spans, feeder_kw, slot)
+    return excess_kw if excess_kw > 1e-9 else 0.0
+
+
+def close_gaps(request_kw: np.ndarray, reach_kw: float) -> np.ndarray:
+    """Requests of modest size with the same projection, for cars of at most `reach_kw`.
+
+    Subtracting λ from a request of 1e18 would round all power away. But between requests (and 0)
+    further apart than any two powers, only the order matters, so such gaps can be shortened.
+    """
+    values = np.append(request_kw, 0.0)
+    order = np.argsort(values)
+    gaps_kw = np.minimum(np.diff(values[order] / 2), 2 * reach_kw) * 2  # halved: no overflow
+    values[order] = np.concatenate([[0.0], np.cumsum(gaps_kw)])
+    return np.where(np.abs(request_kw) <= reach_kw, request_kw, values[:-1] - values[-1])
+
+
+@entry
+def find_shifts(
+    scratch_arrays: tuple[np.ndarray, ...], ends: np.ndarray, totals_kw: np.ndarray, out: np.ndarray
+) -> None:
+    """`find_shift` for consecutive groups of cars; 0 for a group whose total is not finite."""
+    work, first = Scratch(*scratch_arrays), 0
+    for group in range(len(ends)):
+        wanted = abs(totals_kw[group]) < np.inf
+        out[group] = find_shift(work, first, ends[group], totals_kw[group]) if wanted else 0.0
+        first = ends[group]

@@ -1,0 +1,95 @@
+"""The arrays of a batch of B environments with N chargers, T slots and G feeders."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+VACANT = -1
+
+# Rows of `State.series`.
+PRICE, BASE_LOAD, MIN_POWER, MAX_POWER, EXPORT_PRICE = range(5)
+SERIES = 5
+
+# Rows of the outcome of a step.
+OUTCOMES = (
+    "reward",
+    "flattening",
+    "degradation",
+    "cost_saving",
+    "priority_charging",
+    "battery_saving",
+    "shortfall",
+    "limit_excess_kw",
+)
+REWARD, FLATTENING, DEGRADATION, COST_SAVING, PRIORITY, BATTERY, SHORTFALL, EXCESS = range(8)
+
+EPISODE = np.dtype(
+    (
+        np.record,
+        [
+            ("slot", np.int64),
+            ("sessions", np.int64),  # rows of `State.sessions` in use
+            ("arrived", np.int64),  # rows that have been plugged in
+            ("day", np.int64),  # which day of a recorded site
+            ("user_friendly", np.int64),
+            ("priority_departure", np.int64),
+            ("forecast_seed", np.int64),
+            ("week_hour", np.float64),  # local time of slot 0, in hours since Monday 00:00
+            ("slot_hours", np.float64),
+            ("rho", np.float64),
+            ("forecast_error", np.float64),
+            # Derived when the episode starts.
+            ("price_scale", np.float64),
+            ("mean_price", np.float64),
+            ("mean_load_kw", np.float64),
+            ("price_error", np.float64),
+            ("load_error_kw", np.float64),
+            ("shaped_scale", np.float64),
+        ],
+    )
+)
+
+OPTIONS = np.dtype(
+    (
+        np.record,
+        [
+            ("shaped", np.int64),
+            ("forecast_slots", np.int64),
+            ("charger_values", np.int64),  # observed values for each charger
+            ("shown_series", np.int64),
+            ("feeder_slots", np.int64),  # observed slots of each feeder limit
+        ],
+    )
+)
+
+
+class State(NamedTuple):
+    options: np.ndarray  # (1,) OPTIONS
+    episodes: np.ndarray  # (B,) EPISODE
+    sessions: np.ndarray  # (B, S) SESSION_ROW, by arrival
+    series: np.ndarray  # (B, SERIES, T)
+    encoded: np.ndarray  # (B, shown series, T + forecast slots): `series` as observed
+    occupant: np.ndarray  # (B, N) row in `sessions`, or VACANT
+    energy_kwh: np.ndarray  # (B, N)
+    own_cost: np.ndarray  # (B, N) each charger's part of the last slot's cost, flattening aside
+    feeder_kw: np.ndarray  # (G, 2, T) lower and upper limits
+    feeder_spans: np.ndarray  # (G, 3) feeder, first and end in `wiring`; inner feeders first
+    wiring: np.ndarray  # (N,) the chargers, ordered so that each feeder's are adjacent
+    noise: np.ndarray  # the smooth noise that forecast errors are cut from
+
+
+class Scratch(NamedTuple):
+    """Working space of one thread. Plugged-in cars are packed at the front, in wiring order."""
+
+    charger: np.ndarray  # (N,)
+    cars_before: np.ndarray  # (N + 1,) plugged-in cars before each place in the wiring
+    request_kw: np.ndarray  # (N,)
+    low_kw: np.ndarray  # (N,)
+    high_kw: np.ndarray  # (N,)
+    free: np.ndarray  # (N,)
+
+
+def new_scratch(chargers: int) -> Scratch:
+    # Padded, so that two threads' arrays never share a cache line.
+    whole, real = np.zeros((3, chargers + 17), np.int64), np.zeros((3, chargers + 17))
+    return Scratch(whole[0], whole[1], real[0], real[1], real[2], whole[2])

@@ -1,0 +1,206 @@
+"""Turning observations back into named physical quantities."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from v2g_gym.kernel import observe as code
+from v2g_gym.problem import Problem
+
+Array = Any  # a NumPy array or a torch tensor
+
+
+@dataclass
+class View:
+    """An observation in physical units. Leading batch axes are kept.
+
+    Per charger, shape (..., N), all 0 where vacant (efficiencies and `taper_start` are 1):
+
+    | Name | Meaning |
+    |---|---|
+    | plugged | whether a car is there |
+    | departure_slots | slots until it says it leaves, this one included; may pass the horizon |
+    | stayed_slots | slots since it arrived |
+    | need_kwh | energy still due by its departure or the horizon; negative with a surplus |
+    | target_gap_kwh | target minus energy; differs from `need_kwh` in a stay past the horizon |
+    | room_kwh, spare_kwh | distance to its capacity and to its minimum |
+    | the rest | as in `Session`; the three weights are divided by their sum |
+
+    For the site, shape (...): `hour` of the local day, `weekday` (0 is Monday), `slots_left`,
+    `slot_hours` and `price_scale` (C̄). From this slot on, shape (..., forecast_slots) and 0 past
+    the horizon: `price`, `export_price`, `base_load_kw`, and the congestion limits `site_min_kw`
+    and `site_max_kw` (infinite if absent). `feeder_kw` is (..., feeders, 2, feeder_slots).
+    """
+
+    plugged: Array
+    departure_slots: Array
+    stayed_slots: Array
+    need_kwh: Array
+    target_gap_kwh: Array
+    room_kwh: Array
+    spare_kwh: Array
+    capacity_kwh: Array
+    min_power_kw: Array
+    max_power_kw: Array
+    degradation: Array
+    cost_weight: Array
+    priority_weight: Array
+    battery_weight: Array
+    charge_efficiency: Array
+    discharge_efficiency: Array
+    taper_start: Array
+    hour: Array
+    weekday: Array
+    slots_left: Array
+    slot_hours: Array
+    price_scale: Array
+    price: Array
+    export_price: Array
+    base_load_kw: Array
+    site_min_kw: Array
+    site_max_kw: Array
+    feeder_kw: Array
+
+    @property
+    def energy_kwh(self) -> Array:
+        return self.capacity_kwh - self.room_kwh
+
+    @property
+    def full_power_kw(self) -> Array:
+        """Ū, the power that an action of 1 requests."""
+        return namespace(self.plugged).maximum(self.max_power_kw, -self.min_power_kw)
+
+    @property
+    def deadline_slots(self) -> Array:
+        """Slots in which to deliver `need_kwh`, this one included."""
+        return namespace(self.plugged).minimum(self.departure_slots, self.slots_left[..., None])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each quantity stands in an observation, and how it is scaled.
+
+    In order: `charger_values` for each charger, `SITE_VALUES`, `forecast_slots` values of each
+    of `series_values`, then `feeder_slots` values of each feeder's lower and upper limit.
+    Get it from `env.unwrapped.layout` or `env.observation_space.layout`.
+    """
+
+    chargers: int
+    forecast_slots: int
+    slot_minutes: float
+    problem: Problem
+    action_units: str = "fraction"
+    battery: bool = False  # efficiencies and taper are shown
+    export: bool = False  # the export price is shown
+    feeders: tuple[tuple[int, ...], ...] = ()
+    feeder_slots: int = 1
+
+    @property
+    def charger_values(self) -> tuple[str, ...]:
+        return code.CHARGER_VALUES + (code.BATTERY_VALUES if self.battery else ())
+
+    @property
+    def series_values(self) -> tuple[str, ...]:
+        return code.SERIES_VALUES if self.export else code.SERIES_VALUES[:-1]
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """The place of each block: "chargers", "site", each series by name, and "feeders"."""
+        sizes = {
+            "chargers": self.chargers * len(self.charger_values),
+            "site": len(code.SITE_VALUES),
+            **dict.fromkeys(self.series_values, self.forecast_slots),
+            "feeders": len(self.feeders) * 2 * self.feeder_slots,
+        }
+        blocks, at = {}, 0
+        for name, size in sizes.items():
+            blocks[name] = slice(at, at + size)
+            at += size
+        return blocks
+
+    @property
+    def size(self) -> int:
+        return self.slices["feeders"].stop
+
+    def decode(self, observation: Array) -> View:
+        """One observation or a batch. NumPy gives float64; torch keeps its dtype and device."""
+        xp = namespace(observation)
+        if xp is np:
+            observation = np.asarray(observation, dtype=np.float64)
+        if observation.ndim == 0 or observation.shape[-1] != self.size:
+            raise ValueError(
+                f"this layout reads observations of {self.size} values, not of shape "
+                f"{tuple(observation.shape)}; take the layout from the env that made them"
+            )
+        batch = tuple(observation.shape[:-1])
+        block = {name: observation[..., place] for name, place in self.slices.items()}
+        table = block["chargers"].reshape(*batch, self.chargers, len(self.charger_values))
+        raw = {name: table[..., k] for k, name in enumerate(self.charger_values)}
+        raw |= {name: block["site"][..., k] for k, name in enumerate(code.SITE_VALUES)}
+
+        values = {"plugged": raw["plugged"] > 0.5}
+        for name in (*code.CHARGER_VALUES[1:], "slots_left", "slot_hours", "price_scale"):
+            values[name] = _decode_value(name, raw[name])
+        for name in code.BATTERY_VALUES:
+            shown = raw.get(name)
+            ones = xp.ones_like(raw["plugged"])
+            values[name] = ones if shown is None else xp.where(values["plugged"], shown, ones)
+        turn = 2 * math.pi
+        # The small offset keeps a rounded midnight from reading as 23:59:59 of the day before.
+        hour = (xp.arctan2(raw["day_sin"], raw["day_cos"]) * (24 / turn) + 1e-4) % 24 - 1e-4
+        days = xp.arctan2(raw["week_sin"], raw["week_cos"]) * (7 / turn)
+        values["hour"], values["weekday"] = abs(hour), xp.round(days - hour / 24) % 7
+
+        site_kw, price_scale = code.SITE_KW_PER_CHARGER * self.chargers, values["price_scale"]
+        values["base_load_kw"] = _expand(block["base_load_kw"], site_kw)
+        values["price"] = values["export_price"] = _expand(block["price"], price_scale[..., None])
+        if self.export:
+            values["export_price"] = _expand(block["export_price"], price_scale[..., None])
+        for name in ("site_min_kw", "site_max_kw"):
+            values[name] = _expand_limit(block[name], site_kw)
+        feeders = block["feeders"].reshape(*batch, len(self.feeders), 2, self.feeder_slots)
+        return View(**values, feeder_kw=_expand_limit(feeders, code.POWER_KW))
+
+    def action(self, view: View, power_kw: Array) -> Array:
+        """The action that requests `power_kw`."""
+        if self.action_units == "kw":
+            return power_kw
+        return (power_kw / view.full_power_kw.clip(min=1e-30)).clip(-1, 1)
+
+
+class ObservationSpace(gym.spaces.Box):
+    """A `Box(-1, 1)` that carries its layout, so that a policy can be built from the space."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(-1.0, 1.0, (layout.size,), np.float32)
+        self.layout = layout
+
+
+def namespace(array: Array) -> Any:
+    """The module, numpy or torch, whose functions take `array`."""
+    if hasattr(array, "requires_grad"):
+        import torch
+
+        return torch
+    return np
+
+
+def _decode_value(name: str, raw: Array) -> Array:
+    if name.endswith("_weight"):
+        return raw
+    if "slots" in name:
+        return namespace(raw).round(_expand(raw, code.ROOT_SLOTS) ** 2)
+    units = {"kwh": code.ENERGY_KWH, "kw": code.POWER_KW, "scale": code.PRICE_UNIT}
+    return _expand(raw, units.get(name.rpartition("_")[2], 1.0))
+
+
+def _expand(raw: Array, unit: Array) -> Array:
+    return raw * unit / (1 - abs(raw)).clip(min=2**-25)
+
+
+def _expand_limit(raw: Array, unit_kw: float) -> Array:
+    where = namespace(raw).where
+    return where(raw >= 1, math.inf, where(raw <= -1, -math.inf, _expand(raw, unit_kw)))

@@ -1,0 +1,20 @@
+"""Size limits, checked before anything is allocated."""
+
+from v2g_gym.errors import InputError
+
+MAX_CHARGERS = 100_000
+MAX_SLOTS = 50_000
+MAX_ENVS = 100_000
+MAX_FEEDERS = 50_000
+MAX_STATE_BYTES = 8 * 2**30
+MAX_SCHEDULE_CELLS = 20_000_000  # chargers × slots of one solve
+MAX_MAGNITUDE = 1e12  # of any number in a scenario, so that squares and sums stay finite
+
+
+def check_state_size(size_bytes: float, envs: int, chargers: int, slots: int) -> None:
+    if size_bytes > MAX_STATE_BYTES:
+        raise InputError(
+            f"{envs:,} environments of {chargers:,} chargers and {slots:,} slots need about "
+            f"{size_bytes / 2**30:,.0f} GiB, above the limit of {MAX_STATE_BYTES >> 30} GiB; "
+            "use fewer of one of them"
+        )

@@ -1,0 +1,267 @@
+"""A whole problem instance, and its file format."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from v2g_gym.errors import InputError, check_integer, check_keys, check_number
+from v2g_gym.feeder import Feeder, check_feeders
+from v2g_gym.files import PathLike, read_json, write_text
+from v2g_gym.limits import MAX_CHARGERS
+from v2g_gym.problem import Problem, default_rho
+from v2g_gym.series import (
+    Limit,
+    check_limit,
+    check_limit_pair,
+    check_series,
+    frozen,
+    limit_series,
+    plain,
+)
+from v2g_gym.session import Session, to_rows
+
+FORMAT = 1
+_REQUIRED = ("format", "slot_minutes", "chargers", "price", "base_load_kw", "problem", "sessions")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """One episode, objective included. Immutable, and valid if it exists.
+
+    `price` sets the number of slots. Each power limit is a number, a series or None, and binds
+    the chargers' sum. `start` sets the clock in observations (default: a Monday at midnight).
+    The remaining fields are optional physics and uncertainty; their defaults switch it off.
+    """
+
+    slot_minutes: float
+    chargers: int
+    price: np.ndarray
+    base_load_kw: np.ndarray
+    problem: Problem
+    sessions: tuple[Session, ...] = ()
+    min_power_kw: Limit = None
+    max_power_kw: Limit = None
+    start: datetime | None = None
+    feeders: tuple[Feeder, ...] = ()
+    export_price: Limit = None
+    forecast_error: float = 0.0
+    forecast_seed: int | None = None
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        put("slot_minutes", check_slot_minutes(self.slot_minutes))
+        put("chargers", check_integer(self.chargers, "chargers", 1, MAX_CHARGERS))
+        put("price", check_series(self.price, "price"))
+        put("base_load_kw", check_series(self.base_load_kw, "base_load_kw", self.slots))
+        low_kw, high_kw = check_limit_pair(self.min_power_kw, self.max_power_kw, self.slots)
+        put("min_power_kw", low_kw)
+        put("max_power_kw", high_kw)
+        put("sessions", _check_sessions(self.sessions, self.chargers, self.slots))
+        put("start", _check_start(self.start))
+        put("feeders", check_feeders(self.feeders, self.chargers, self.slots))
+        put("export_price", _check_export_price(self.export_price, self.price))
+        put("forecast_error", check_number(self.forecast_error, "forecast_error", 0, 10))
+        if self.forecast_seed is not None:
+            put("forecast_seed", check_integer(self.forecast_seed, "forecast_seed", 0, 2**53))
+        if not isinstance(self.problem, Problem):
+            check_keys(self.problem, ("kind", "rho", "priority"), "problem", required=["kind"])
+            given: dict[str, Any] = {k: v for k, v in self.problem.items() if v is not None}
+            kind = given.pop("kind", None)
+            rho = given.pop("rho") if "rho" in given else self._default_rho(kind)
+            put("problem", Problem(kind, rho, **given))
+
+    @property
+    def slots(self) -> int:
+        return len(self.price)
+
+    @property
+    def slot_hours(self) -> float:
+        return self.slot_minutes / 60
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The sessions as a read-only structured array with the same field names."""
+        return frozen(to_rows(self.sessions))
+
+    @property
+    def limits_kw(self) -> np.ndarray:
+        """The congestion limits as a (2, slots) array, infinite where absent."""
+        return limit_series(self.min_power_kw, self.max_power_kw, self.slots)
+
+    @property
+    def discharge_price(self) -> np.ndarray:
+        """What a discharged kWh earns in each slot."""
+        if self.export_price is None:
+            return self.price
+        return np.broadcast_to(self.export_price, self.slots)
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some fields changed."""
+        check_keys(changes, _FIELDS, "Scenario.replace")
+        return dataclasses.replace(self, **changes)
+
+    def with_problem(
+        self, kind: str | None = None, rho: float | None = None, priority: str | None = None
+    ) -> Self:
+        """A copy with another objective. A new `kind` without `rho` gets that kind's default."""
+        old = self.problem
+        kind = old.kind if kind is None else kind
+        if rho is None and kind == old.kind:
+            rho = old.rho
+        priority = old.priority if priority is None else priority
+        if (kind, rho, priority) == dataclasses.astuple(old):
+            return self
+        return self.replace(problem={"kind": kind, "rho": rho, "priority": priority})
+
+    def _default_rho(self, kind: str) -> float:
+        rows = self.rows
+        power_kw = np.maximum(rows["max_power_kw"], -rows["min_power_kw"])
+        draw_kw = np.minimum(self.limits_kw[1], self.chargers * power_kw.max(initial=0))
+        weights = rows["cost_weight"] + rows["priority_weight"] + rows["battery_weight"]
+        return default_rho(
+            kind,
+            peak_load_kw=max(0.0, (self.base_load_kw + draw_kw).max()),
+            wear_kw=(rows["degradation"] * power_kw).max(initial=0),
+            horizon_hours=self.slots * self.slot_hours,
+            priority_share=(rows["priority_weight"] / weights).max(initial=0),
+            efficiency=(rows["charge_efficiency"] * rows["discharge_efficiency"]).min(initial=1),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        optional = {
+            "start": self.start and self.start.isoformat(),
+            "feeders": [feeder.to_dict() for feeder in self.feeders] or None,
+            "export_price": plain(self.export_price),
+            "forecast_error": self.forecast_error or None,
+            "forecast_seed": self.forecast_seed,
+        }
+        return {
+            "format": FORMAT,
+            "slot_minutes": self.slot_minutes,
+            "chargers": self.chargers,
+            "price": self.price.tolist(),
+            "base_load_kw": self.base_load_kw.tolist(),
+            "min_power_kw": plain(self.min_power_kw),
+            "max_power_kw": plain(self.max_power_kw),
+            "problem": dataclasses.asdict(self.problem),
+            **{key: value for key, value in optional.items() if value is not None},
+            "sessions": [session.to_dict() for session in self.sessions],
+        }
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any]) -> Self:
+        check_format(table, FORMAT, "scenario")
+        check_keys(table, ("format", "pv_kw", *_FIELDS), "scenario", required=_REQUIRED)
+        given = {k: v for k, v in table.items() if k in _REQUIRED or v is not None}
+        del given["format"]
+        pv_kw = given.pop("pv_kw", None)
+        scenario = cls(**given)
+        if pv_kw is None:
+            return scenario
+        pv_kw = check_series(pv_kw, "pv_kw", scenario.slots)
+        return scenario.replace(base_load_kw=scenario.base_load_kw - pv_kw)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        table = read_json(path)
+        try:
+            return cls.from_dict(table)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def save(self, path: PathLike) -> None:
+        """Write format 1, with a line for each field and each session."""
+        table = self.to_dict()
+        sessions = ",".join(f"\n    {json.dumps(row)}" for row in table.pop("sessions"))
+        head = "".join(f'  "{key}": {json.dumps(value)},\n' for key, value in table.items())
+        write_text(path, f'{{\n{head}  "sessions": [{sessions}\n  ]\n}}\n')
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.chargers, self.slots, self.problem, self.sessions))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_dict, (self.to_dict(),)  # arrays would come back writable
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return (
+            f"Scenario({self.problem.kind}, {self.chargers} chargers, {len(self.sessions)} "
+            f"sessions, {self.slots} × {self.slot_minutes:g} min)"
+        )
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+
+
+def check_format(table: Any, newest: int, what: str) -> None:
+    """Refuse a later format before its unknown fields are taken for misspellings."""
+    version = table.get("format", newest) if isinstance(table, Mapping) else newest
+    if isinstance(version, bool) or version not in range(1, newest + 1):
+        raise InputError(
+            f"{what} format {version!r} is unknown: this release reads up to format {newest}; "
+            "correct the field or upgrade v2g-gym"
+        )
+
+
+def check_slot_minutes(value: Any) -> float:
+    minutes = check_number(value, "slot_minutes", 1e-3, 1e5)
+    return int(minutes) if minutes.is_integer() else minutes
+
+
+def _check_sessions(given: Any, chargers: int, slots: int) -> tuple[Session, ...]:
+    if not isinstance(given, list | tuple):
+        raise InputError(f"sessions must be a list, not {type(given).__name__}")
+    sessions = tuple(
+        s if isinstance(s, Session) else Session.from_dict(s, f"sessions[{i}]")
+        for i, s in enumerate(given)
+    )
+    last_on: dict[int, int] = {}
+    for i in sorted(range(len(sessions)), key=lambda i: sessions[i].arrival):
+        session = sessions[i]
+        if session.charger >= chargers:
+            raise InputError(
+                f"sessions[{i}]: charger {session.charger} does not exist; use 0 to {chargers - 1}"
+            )
+        if session.arrival >= slots:
+            raise InputError(
+                f"sessions[{i}]: arrival {session.arrival} is past the horizon; "
+                f"use 0 to {slots - 1}"
+            )
+        before = last_on.get(session.charger)
+        if before is not None and sessions[before].departure > session.arrival:
+            raise InputError(
+                f"sessions[{before}] and sessions[{i}] overlap on charger {session.charger} in "
+                f"slot {session.arrival}; move one to another charger or end the first earlier"
+            )
+        last_on[session.charger] = i
+    return sessions
+
+
+def _check_start(start: Any) -> datetime | None:
+    if start is None or isinstance(start, datetime):
+        return start
+    try:
+        return datetime.fromisoformat(start)
+    except (TypeError, ValueError):
+        raise InputError(f"start must be like 2024-05-01T12:00+02:00, not {start!r}") from None
+
+
+def _check_export_price(given: Any, price: np.ndarray) -> Limit:
+    export_price = check_limit(given, "export_price", len(price))
+    if export_price is not None and (export_price > price).any():
+        slot = int(np.argmax(export_price > price))
+        raise InputError(f"export_price is above price ({price[slot]:g}) in slot {slot}; lower it")
+    return export_price

@@ -1,0 +1,48 @@
+"""Playing a whole schedule through the kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from v2g_gym.batch import Batch
+from v2g_gym.errors import InputError
+from v2g_gym.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Playback:
+    power_kw: np.ndarray  # (T, N), as applied
+    terms: dict[str, float]
+    limit_excess_kw: np.ndarray  # (T,)
+
+    @property
+    def cost(self) -> float:
+        return sum(self.terms.values())
+
+
+def simulate(scenario: Scenario, power_kw: np.ndarray) -> Playback:
+    """What the environment does when the (T, N) schedule `power_kw` is requested."""
+    shape = scenario.slots, scenario.chargers
+    if np.shape(power_kw) != shape:
+        raise InputError(f"the schedule must have shape {shape}, not {np.shape(power_kw)}")
+    batch = Batch(scenario=scenario, action_units="kw", forecast_slots=1)
+    batch.reset(np.zeros(1, np.int64), [np.random.default_rng(0)], batch.new_observation())
+    applied_kw, outcomes = np.empty(shape), []
+    for slot, request_kw in enumerate(power_kw):
+        step = batch.step(batch.read_action(request_kw, shape[1:]))
+        applied_kw[slot] = step.power_kw[0]
+        outcomes.append(step.outcome[:, 0])
+    columns = {name: np.array(outcomes)[:, row] for name, row in batch.info_rows.items()}
+    terms = {name: float(columns[name].sum()) for name in scenario.problem.terms}
+    return Playback(applied_kw, terms, columns["limit_excess_kw"])
+
+
+def stored_energy_kwh(scenario: Scenario, power_kw: np.ndarray) -> np.ndarray:
+    """The (T, N) energy at the end of each slot of an applied schedule; NaN where vacant."""
+    energy_kwh = np.full(power_kw.shape, np.nan)
+    for car in scenario.sessions:
+        stay = slice(car.arrival, car.departure), car.charger
+        u = power_kw[stay]
+        gained_kw = np.where(u > 0, u * car.charge_efficiency, u / car.discharge_efficiency)
+        energy_kwh[stay] = car.initial_kwh + scenario.slot_hours * gained_kw.cumsum()
+    return energy_kwh
