@@ -1,0 +1,95 @@
+"""Results as tables for a terminal."""
+
+from collections.abc import Sequence
+from typing import Any
+
+Row = dict[str, Any]
+
+
+def heading(run: Row) -> str:
+    """One line on what was run, from `Trial.settings`."""
+    days = f" on {run['recorded_days']} recorded days" if run["recorded_days"] else ""
+    split = f" {run['split']}" if run["split"] else ""
+    episodes = "episode" if run["episodes"] == 1 else "episodes"
+    return (
+        f"{run['problem']}: {run['site']}, {run['chargers']:,} chargers, "
+        f"{run['episodes']:,}{split} {episodes}{days}, seed {run['seed']}, rho {run['rho']:g}"
+    )
+
+
+def notes(run: Row, rows: Sequence[Row]) -> list[str]:
+    """What a reader must know beside the figures."""
+    lines = []
+    if rows[0]["gap"] is None:
+        lines.append("Uncontrolled charging is optimal here, so there is no gap to measure.")
+    if run["inexact_optima"]:
+        distance = run["optimum_distance_gap"]
+        lines.append(
+            f"With losses, 'optimal' is the best schedule found, not proven exact, in "
+            f"{run['inexact_optima']} episodes"
+            + (
+                "."
+                if distance is None
+                else f"; the optimum is at most {distance:.2g} of a gap lower."
+            )
+        )
+    for row in rows:
+        if row["solver_failures"]:
+            lines.append(
+                f"{row['policy']} fell back to a safe action {row['solver_failures']} times."
+            )
+        if row["limit_excess_kw"]:
+            lines.append(
+                f"{row['policy']} missed a limit by up to {row['limit_excess_kw']:.3g} kW."
+            )
+    return lines
+
+
+def percent(share: float | None) -> str:
+    if share is None:
+        return "n/a"
+    return f"{share:,.0%}" if abs(share) >= 1 else f"{round(share, 4) + 0.0:.2%}"
+
+
+def interval(row: Row) -> str:
+    if row["gap_low"] is None:
+        return "n/a"
+    return f"{percent(row['gap_low'])[:-1]} to {percent(row['gap_high'])}"
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 2) + 0.0:.2f}"
+
+
+def cost_cells(row: Row) -> dict[str, str]:
+    cells = {"policy": row["policy"], "gap": percent(row["gap"]), "95% interval": interval(row)}
+    return cells | {name: amount(v) for name, v in {"cost": row["cost"], **row["terms"]}.items()}
+
+
+def outcome_cells(row: Row) -> dict[str, str]:
+    return {
+        "policy": row["policy"],
+        "short kWh": amount(row["shortfall_kwh"]),
+        "served": f"{row['served_share']:.1%}",
+        "peak kW": amount(row["peak_load_kw"]),
+        "bill": amount(row["energy_bill"]),
+        "discharged kWh": amount(row["discharged_kwh"]),
+        "full cycles": amount(row["equivalent_full_cycles"]),
+        "ms/decision": amount(row["decision_ms"]),
+    }
+
+
+def text_table(run: Row, rows: Sequence[Row]) -> str:
+    costs, outcomes = _aligned(map(cost_cells, rows)), _aligned(map(outcome_cells, rows))
+    return "\n".join([heading(run), "", *costs, "", *outcomes, *notes(run, rows)])
+
+
+def _aligned(cells: Any) -> list[str]:
+    rows = list(cells)
+    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+        for first, *rest in lines
+    ]

@@ -1,0 +1,88 @@
+"""Running independent tasks here, in processes or on a Dask cluster, behind one interface."""
+
+import hashlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+
+from v2g_gym import InputError
+from v2g_gym.errors import check_integer, require_extra
+
+MAX_JOBS = 1024
+CONNECT_SECONDS = 10
+_worker = threading.local()  # a Dask worker runs tasks in several threads
+
+
+def run_tasks(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    tasks: Sequence[Any],
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Iterator[tuple[Any, Any]]:
+    """Yield `(task, function(shared, task))` as tasks finish.
+
+    `shared` travels with the tasks, so workers need no common disk. Dask gives the tasks of a
+    lost worker to the others.
+    """
+    jobs = check_integer(jobs, "jobs", 1, MAX_JOBS)
+    if jobs > 1 and scheduler is not None:
+        raise InputError("both jobs and a scheduler are given; keep one")
+    if not tasks or (jobs == 1 and scheduler is None):
+        yield from ((task, function(shared, task)) for task in tasks)
+        return
+    try:
+        packed = cloudpickle.dumps(shared)
+    except Exception as error:  # pickling runs the user's own code, which may raise anything
+        raise InputError(f"a policy cannot be sent to workers ({error}); use jobs=1") from error
+    key = hashlib.sha256(packed).hexdigest()
+    opened = (
+        _processes(min(jobs, len(tasks)), packed)
+        if scheduler is None
+        else _cluster(scheduler, packed)
+    )
+    with opened as (executor, handle):
+        futures = {executor.submit(_call, function, key, handle, task): task for task in tasks}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+
+
+def _call(function: Callable[[Any, Any], Any], key: str, packed: bytes, task: Any) -> Any:
+    if getattr(_worker, "key", None) != key:
+        _worker.shared, _worker.key = cloudpickle.loads(packed), key
+    return function(_worker.shared, task)
+
+
+@contextmanager
+def _processes(jobs: int, packed: bytes) -> Iterator[tuple[Executor, Any]]:
+    from loky import ProcessPoolExecutor  # starts fresh workers, yet needs no __main__ guard
+
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    executor = ProcessPoolExecutor(jobs, env=one_thread)
+    try:
+        yield executor, packed
+    except BaseException:
+        executor.shutdown(kill_workers=True)
+        raise
+    executor.shutdown()
+
+
+@contextmanager
+def _cluster(address: str, packed: bytes) -> Iterator[tuple[Executor, Any]]:
+    require_extra("cluster", "distributed")
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address!r} ({error}); start one with `dask scheduler`"
+        ) from None
+    with client:
+        # As a task's result the bytes cross the network once, and outlive the worker holding them.
+        yield client.get_executor(pure=False), client.submit(bytes, packed, pure=False)

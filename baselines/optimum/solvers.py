@@ -1,0 +1,64 @@
+"""The open solvers, in the order they are tried."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+
+class InfeasibleError(RuntimeError):
+    """No schedule keeps the limits. Only limits that exclude zero can cause this."""
+
+
+class SolverError(RuntimeError):
+    """No solver gave a schedule that could be proved optimal."""
+
+
+def _piqp(tolerance: float, **more: Any) -> tuple[str, dict[str, Any]]:
+    names = ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")
+    return "PIQP", dict(zip(names, np.array([10, 0.01, 10, 1]) * tolerance, strict=True)) | more
+
+
+def _clarabel(tolerance: float, **more: Any) -> tuple[str, dict[str, Any]]:
+    names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+    return "CLARABEL", dict.fromkeys(names, tolerance) | {"max_threads": 1} | more
+
+
+ATTEMPTS = (
+    _piqp(1e-10, max_iter=100),
+    _clarabel(1e-11, accept_unknown=True),
+    _piqp(1e-11, preconditioner_scale_cost=True, iterative_refinement_always_enabled=True),
+    _clarabel(1e-13, accept_unknown=True, static_regularization_constant=1e-11),
+    _clarabel(1e-12, accept_unknown=True, equilibrate_enable=False),
+)
+
+
+def run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
+    """Solve and return CVXPY's status; with a solution, the variables and duals hold it.
+
+    These are the steps of `Problem.solve`, short of its warning about accuracy: callers judge a
+    solution by replaying it against the lower bound, whatever the solver thinks of it.
+    """
+    data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
+    try:
+        raw = chain.solve_via_data(problem, data, solver_opts=dict(options))
+    except (cp.SolverError, ArithmeticError):
+        return cp.SOLVER_ERROR
+    solution = chain.invert(raw, inverse)
+    if solution.status in cp.settings.SOLUTION_PRESENT:
+        if not all(np.isfinite(value).all() for value in solution.primal_vars.values()):
+            return cp.SOLVER_ERROR
+        problem.unpack(solution)
+    return str(solution.status)
+
+
+def solved(status: str) -> bool:
+    return status in cp.settings.SOLUTION_PRESENT
+
+
+def run_any(problem: cp.Problem) -> bool:
+    """For callers that need a good schedule but no proof: whether either solver found one."""
+    return any(
+        run(problem, *attempt) in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+        for attempt in (_piqp(1e-9, max_iter=60), _clarabel(1e-8))
+    )

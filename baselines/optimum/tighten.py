@@ -1,0 +1,70 @@
+"""From a relaxation that charges and discharges at once to a schedule a car can follow."""
+
+import heapq
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from baselines.optimum.model import Model
+from baselines.optimum.solvers import run_any
+
+SEARCH_CELLS, SEARCH_SOLVES = 24, 150
+_NOISE_KW = 1e-6
+
+
+def both_ways_kw(model: Model) -> np.ndarray:
+    """By how much each lossy cell charges and discharges at once."""
+    return np.minimum(*model.physics.charge_and_discharge_kw()) * model.cells.lossy
+
+
+def tightened(relaxed: Model) -> Iterator[np.ndarray]:
+    """Candidate schedules, from the model with a direction fixed in the lossy cells."""
+    cells = relaxed.cells
+    for direction in (_by_net_energy(relaxed), _by_turns(relaxed)):
+        for _ in range(3):
+            model = Model(cells, direction)
+            if not run_any(model.problem):
+                break
+            power_kw = np.asarray(model.physics.power_kw.value)
+            yield cells.schedule_kw(power_kw)
+            # Cells that their direction keeps idle lose nothing by trying the other one.
+            idle = cells.lossy & (np.abs(power_kw) < _NOISE_KW)
+            if not idle.any():
+                break
+            direction = np.where(idle, -direction, direction)
+    if cells.lossy.sum() <= SEARCH_CELLS:
+        yield from _branch_and_bound(relaxed)
+
+
+def _by_net_energy(relaxed: Model) -> np.ndarray:
+    return np.where(np.asarray(relaxed.physics.stored_kwh.value) >= 0, 1, -1) * relaxed.cells.lossy
+
+
+def _by_turns(relaxed: Model) -> np.ndarray:
+    """Where the relaxation does both, take turns in the same proportion."""
+    charge_kw, discharge_kw = relaxed.physics.charge_and_discharge_kw()
+    both, direction = both_ways_kw(relaxed) > _NOISE_KW, _by_net_energy(relaxed)
+    turns = np.floor(np.cumsum(charge_kw[both] / (charge_kw + discharge_kw)[both]))
+    direction[both] = np.where(np.diff(turns, prepend=0) > 0, 1, -1)
+    return direction
+
+
+def _branch_and_bound(relaxed: Model) -> Iterator[np.ndarray]:
+    """Best first, so the first schedule without a two-way cell is the true optimum."""
+    cells, order = relaxed.cells, itertools.count()
+    queue = [(0.0, next(order), np.zeros(cells.count, int), relaxed)]
+    for _ in range(SEARCH_SOLVES // 2):
+        if not queue:
+            return
+        _, _, direction, model = heapq.heappop(queue)
+        overlap_kw = both_ways_kw(model)
+        if overlap_kw.max() <= _NOISE_KW:
+            yield cells.schedule_kw(np.asarray(model.physics.power_kw.value))
+            return
+        for sign in (1, -1):
+            fixed = direction.copy()
+            fixed[overlap_kw.argmax()] = sign
+            child = Model(cells, fixed)
+            if run_any(child.problem):
+                heapq.heappush(queue, (child.problem.value, next(order), fixed, child))

@@ -1,0 +1,134 @@
+"""Rule-based policies. Each turns one decoded observation into the power to request, in kW."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from baselines.reach import floor_kw, power_for_kw, power_interval_kw
+from v2g_gym import Layout, View
+
+Rule = Callable[[View, Layout], np.ndarray]
+
+
+def uncontrolled(view: View, layout: Layout) -> np.ndarray:
+    """Full power until the target is reached."""
+    return _charging(view, power_for_kw(view, view.target_gap_kwh, view.slot_hours))
+
+
+def as_late_as_possible(view: View, layout: Layout) -> np.ndarray:
+    """Nothing until the deadline demands it."""
+    return _in_time(view, 0.0)
+
+
+def steady_rate(view: View, layout: Layout) -> np.ndarray:
+    """The need spread evenly up to the deadline."""
+    return _in_time(view, _whole_need_kw(view) / np.maximum(view.deadline_slots, 1))
+
+
+def earliest_deadline_first(view: View, layout: Layout) -> np.ndarray:
+    """Full power within the limits, first to the cars that leave first."""
+    return _in_order(view, layout, view.deadline_slots)
+
+
+def least_laxity_first(view: View, layout: Layout) -> np.ndarray:
+    """Full power within the limits, first to the cars that can wait least."""
+    floor = floor_kw(view, view.deadline_slots, view.slot_hours)
+    return _in_order(view, layout, -floor / np.maximum(view.max_power_kw, 1e-9))
+
+
+def round_robin(view: View, layout: Layout) -> np.ndarray:
+    """Full power within the limits, with the queue turning by one car each slot."""
+    waiting = view.need_kwh > 1e-6
+    return _in_order(view, layout, (waiting.cumsum() + view.slots_left) % max(1, waiting.sum()))
+
+
+def cheapest_slots_first(view: View, layout: Layout) -> np.ndarray:
+    """Each car charges in the cheapest slots of its stay; of equal ones, the earlier."""
+    price = extend(view.price, view.deadline_slots.max())
+    cheaper_until = np.concatenate([[0], np.cumsum(price < price[0])])
+    later_kw = cheaper_until[view.deadline_slots.astype(int)] * view.max_power_kw
+    return _in_time(view, _whole_need_kw(view) - later_kw)
+
+
+def valley_filling(view: View, layout: Layout) -> np.ndarray:
+    """Car by car, earliest deadline first, pour the need into the lowest total load."""
+    deadline, need_kw = view.deadline_slots.astype(int), _whole_need_kw(view)
+    load_kw = extend(view.base_load_kw, deadline.max())
+    free_kw = np.maximum(extend(view.site_max_kw, deadline.max(), hold=True), 0)
+    power_kw = np.zeros(layout.chargers)
+    waiting = np.flatnonzero(need_kw > 1e-9)
+    for n in waiting[np.argsort(deadline[waiting], kind="stable")]:
+        stay = slice(deadline[n])
+        plan_kw = _pour(load_kw[stay], np.minimum(free_kw[stay], view.max_power_kw[n]), need_kw[n])
+        load_kw[stay] += plan_kw
+        free_kw[stay] -= plan_kw
+        power_kw[n] = plan_kw[0]
+    return _in_time(view, power_kw)
+
+
+def idle(view: View, layout: Layout) -> np.ndarray:
+    """Never charge."""
+    return np.zeros(layout.chargers)
+
+
+RULES: dict[str, Rule] = {
+    rule.__name__: rule
+    for rule in (
+        uncontrolled,
+        as_late_as_possible,
+        steady_rate,
+        earliest_deadline_first,
+        least_laxity_first,
+        round_robin,
+        cheapest_slots_first,
+        valley_filling,
+        idle,
+    )
+}
+
+
+def extend(forecast: np.ndarray, slots: float, hold: bool = False) -> np.ndarray:
+    """A forecast cut or lengthened to `slots` (at least 1), by its mean or its last value."""
+    slots = max(1, int(slots))
+    if slots <= len(forecast):
+        return forecast[:slots].copy()
+    beyond = forecast[-1] if hold else forecast.mean()
+    return np.concatenate([forecast, np.full(slots - len(forecast), beyond)])
+
+
+def _whole_need_kw(view: View) -> np.ndarray:
+    return power_for_kw(view, view.need_kwh, view.slot_hours)
+
+
+def _charging(view: View, power_kw: np.ndarray) -> np.ndarray:
+    return power_kw.clip(0, power_interval_kw(view, view.slot_hours)[1])
+
+
+def _in_time(view: View, power_kw: np.ndarray | float) -> np.ndarray:
+    """`power_kw`, or more where the deadline demands it."""
+    floor = floor_kw(view, view.deadline_slots, view.slot_hours)
+    return _charging(view, np.maximum(power_kw, floor))
+
+
+def _in_order(view: View, layout: Layout, rank: np.ndarray) -> np.ndarray:
+    """Give each car, lowest rank first, all it wants that the site and its feeders have left."""
+    power_kw = _charging(view, _whole_need_kw(view))
+    left_kw = np.maximum([view.site_max_kw[0], *view.feeder_kw[:, 1, 0]], 0)
+    limits_of = [[0] for _ in range(layout.chargers)]
+    for feeder, chargers in enumerate(layout.feeders):
+        for n in chargers:
+            limits_of[n].append(1 + feeder)
+    waiting = np.flatnonzero(power_kw)
+    for n in waiting[np.argsort(rank[waiting], kind="stable")]:
+        power_kw[n] = min(power_kw[n], left_kw[limits_of[n]].min())
+        left_kw[limits_of[n]] -= power_kw[n]
+    return power_kw
+
+
+def _pour(load_kw: np.ndarray, most_kw: np.ndarray, total_kw: float) -> np.ndarray:
+    """clip(level − load, 0, most), at the level where that sums to `total_kw`."""
+    edges_kw = np.concatenate([load_kw, load_kw + most_kw])
+    order = np.argsort(edges_kw, kind="stable")
+    filling = np.cumsum(np.where(order < len(load_kw), 1, -1))[:-1]
+    poured_kw = np.concatenate([[0], np.cumsum(filling * np.diff(edges_kw[order]))])
+    return (np.interp(total_kw, poured_kw, edges_kw[order]) - load_kw).clip(0, most_kw)
