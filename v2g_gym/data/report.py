@@ -1,0 +1,93 @@
+"""What a reader understood, and what became of every row."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+NOT_SELECTED = "excluded by where"
+
+
+@dataclass(frozen=True)
+class Report:
+    """Found in `.attrs["report"]` of every result. `rows` = `kept` + the sum of `dropped`."""
+
+    source: str
+    rows: int
+    dropped: dict[str, int]  # by reason
+    start: pd.Timestamp
+    end: pd.Timestamp
+    layout: str = ""
+    columns: dict[str, str] = field(default_factory=dict)  # the file's column for each field
+    unit: str = ""
+    zone: str = ""
+    notes: tuple[str, ...] = ()
+    # Series only, in microseconds: (first start, length) of each run of equal intervals, the
+    # holes between them, and the (count, first, last) of the index that both describe.
+    runs_us: tuple[tuple[int, int], ...] = field(default=(), repr=False)
+    gaps_us: tuple[tuple[int, int], ...] = field(default=(), repr=False)
+    index_us: tuple[int, ...] = field(default=(), repr=False)
+
+    def __deepcopy__(self, memo: Any) -> "Report":
+        return self  # pandas copies attrs on every operation
+
+    @property
+    def kept(self) -> int:
+        return self.rows - sum(self.dropped.values())
+
+    @property
+    def gaps(self) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
+        """The start and end of each stretch of a series that has no value."""
+        return [(moment(start), moment(end)) for start, end in self.gaps_us]
+
+    @property
+    def resolution(self) -> str:
+        lengths = list(dict.fromkeys(spell_length(length) for _, length in self.runs_us))
+        return ", ".join(lengths[:4]) + (", ..." if len(lengths) > 4 else "")
+
+    def __str__(self) -> str:
+        lines = {
+            "file": self.source,
+            "layout": self.layout,
+            "columns": ", ".join(f"{role} = {name}" for role, name in self.columns.items()),
+            "unit": self.unit,
+            "zone": self.zone,
+            "range": f"{self.start:%Y-%m-%d %H:%M} to {self.end:%Y-%m-%d %H:%M} UTC",
+            "resolution": self.resolution,
+            "gaps": self._spell_gaps(),
+            "rows": f"{self.rows:,}, of which {self.kept:,} kept",
+            "dropped": spell_counts(self.dropped),
+        }
+        shown = [*lines.items(), *(("note", note) for note in self.notes)]
+        return "\n".join(f"{label:<12}{text}" for label, text in shown if text)
+
+    def _spell_gaps(self) -> str:
+        if not self.gaps_us:
+            return ""
+        missing = spell_length(sum(end - start for start, end in self.gaps_us))
+        first = moment(self.gaps_us[0][0])
+        return f"{len(self.gaps_us):,} ({missing} in all, the first at {first:%Y-%m-%d %H:%M} UTC)"
+
+    def warn(self) -> None:
+        """Log one line if rows were unusable or the series has gaps."""
+        unusable = {why: count for why, count in self.dropped.items() if why != NOT_SELECTED}
+        parts = [f"dropped rows: {spell_counts(unusable)}"] if unusable else []
+        parts += [f"gaps: {self._spell_gaps()}"] if self.gaps_us else []
+        if parts:
+            logging.getLogger("v2g_gym").warning("%s: %s", self.source, "; ".join(parts))
+
+
+def moment(time_us: int) -> pd.Timestamp:
+    return pd.Timestamp(int(time_us), unit="us", tz="UTC")
+
+
+def spell_counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
+
+
+def spell_length(length_us: int) -> str:
+    seconds = length_us / 1e6
+    if seconds < 60:
+        return f"{seconds:g} s"
+    return f"{seconds / 60:.3g} min" if seconds < 3600 else f"{seconds / 3600:,.6g} h"
