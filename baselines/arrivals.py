@@ -43,8 +43,7 @@ class Expectations:
         shape = training.shape
         episodes = int(np.clip(10_000_000 // (shape.chargers * shape.slots), 14, 1400))
         batch = Batch(episodes, source=training, forecast_slots=1, threads=1)
-        generators = [np.random.default_rng(seed) for seed in range(episodes)]
-        batch.reset(np.arange(episodes), generators, batch.new_observation())
+        batch.begin([0])
         state, h = batch.state, shape.slot_minutes / 60
         used = np.arange(shape.max_sessions) < state.episodes["sessions"][:, None]
         episode, index = np.nonzero(used & (state.sessions["arrival"] > 0))

@@ -5,10 +5,18 @@ from functools import lru_cache
 
 import numpy as np
 
+from v2g_gym.feeder import feeder_limits_kw
 from v2g_gym.kernel import state as st
-from v2g_gym.kernel.observe import NOISE_STARTS
+from v2g_gym.kernel.observe import (
+    FIXED_VALUES,
+    NOISE_STARTS,
+    SITE_KW_PER_CHARGER,
+    UNLIMITED,
+    squash,
+)
 from v2g_gym.layout import Layout
 from v2g_gym.limits import check_state_size
+from v2g_gym.series import limit_series
 from v2g_gym.session import SESSION_ROW
 from v2g_gym.source import Shape
 
@@ -16,37 +24,44 @@ NOISE_MEMORY_HOURS = 3.0
 
 
 def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State:
-    chargers, slots, shown = shape.chargers, shape.slots, len(layout.series_values)
+    chargers, slots, shown = shape.chargers, shape.slots, 2 + layout.export
     padded_slots = slots + layout.forecast_slots
     env_bytes = (
         shape.max_sessions * SESSION_ROW.itemsize
         + 8 * st.SERIES * slots
         + 4 * shown * padded_slots
-        + 36 * chargers
+        + 80 * chargers
         + 8 * layout.size
     )
     check_state_size(envs * env_bytes + 32 * len(shape.feeders) * slots, envs, chargers, slots)
-    options = (
-        shaped,
-        layout.forecast_slots,
-        len(layout.charger_values),
-        shown,
-        layout.feeder_slots,
-    )
+    options = shaped, layout.forecast_slots, len(layout.charger_values), layout.feeder_slots
+    limits_kw = limit_series(shape.min_power_kw, shape.max_power_kw, slots)
+    encoded_limits = np.zeros((2, padded_slots), np.float32)
+    unit_kw = SITE_KW_PER_CHARGER * chargers
+    encoded_limits[:, :slots] = squash.py_func(limits_kw.clip(-UNLIMITED, UNLIMITED), unit_kw)
     wiring, spans = wire(layout.feeders, chargers)
     noise = np.zeros((2, 0), np.float32)
     if shape.forecast_error:
-        noise = forecast_noise(shape.slot_minutes / 60, slots)
+        noise = forecast_noise(shape.slot_minutes / 60, padded_slots)
+    episodes = np.zeros(envs, st.EPISODE)
+    episodes["slot_hours"], episodes["rho"] = shape.slot_minutes / 60, shape.problem.rho
+    episodes["user_friendly"] = shape.problem.kind == "user_friendly"
+    episodes["priority_departure"] = shape.problem.priority == "departure"
+    episodes["forecast_error"] = shape.forecast_error
     return st.State(
         options=np.array([options], st.OPTIONS),
-        episodes=np.zeros(envs, st.EPISODE),
+        episodes=episodes,
         sessions=np.zeros((envs, shape.max_sessions), SESSION_ROW),
         series=np.zeros((envs, st.SERIES, slots)),
         encoded=np.zeros((envs, shown, padded_slots), np.float32),
         occupant=np.full((envs, chargers), st.VACANT, np.int32),
+        plugged=np.zeros((envs, chargers), np.uint32),
+        encoded_cars=np.zeros((envs, chargers, FIXED_VALUES), np.float32),
         energy_kwh=np.zeros((envs, chargers)),
         own_cost=np.zeros((envs, chargers)),
-        feeder_kw=np.zeros((len(shape.feeders), 2, slots)),
+        limits_kw=limits_kw,
+        encoded_limits=encoded_limits,
+        feeder_kw=feeder_limits_kw(shape.feeders, slots),
         feeder_spans=spans,
         wiring=wiring,
         noise=noise,
@@ -68,7 +83,7 @@ def wire(feeders: Sequence[Sequence[int]], chargers: int) -> tuple[np.ndarray, n
     for row, feeder in enumerate(reversed(outer_first)):
         first = place[list(feeders[feeder])].min()
         spans[row] = feeder, first, first + len(feeders[feeder])
-    return wiring, spans
+    return wiring.astype(np.uint32), spans
 
 
 @lru_cache(maxsize=8)
@@ -80,4 +95,5 @@ def forecast_noise(slot_hours: float, slots: int) -> np.ndarray:
     for k in range(1, len(path)):
         path[k] = kept * path[k - 1] + (1 - kept**2) ** 0.5 * path[k]
     growth = np.sqrt(np.arange(len(path)) * slot_hours / 24)
-    return np.array([(path - np.mean(path)) / np.std(path), growth], np.float32)
+    usual = path[:NOISE_STARTS]
+    return np.array([(path - np.mean(usual)) / np.std(usual), growth], np.float32)

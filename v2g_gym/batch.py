@@ -76,7 +76,6 @@ class Batch:
     def _use(self, source: Source) -> None:
         shape = source.shape
         self.state = new_state(shape, self.layout, self.envs, self.shaped)
-        source.prepare(self.state)
         self.playing, self.slots = source, shape.slots
         self._arrays = tuple(self.state)
         self._modest = _MODEST * (max(shape.full_power_kw, 1.0) if self.in_kw else 1.0)
@@ -121,6 +120,12 @@ class Batch:
         run_in_parts(begin, len(envs), min(len(self._scratch), len(envs)))
         self._scenarios.clear()
         self.started = True
+
+    def begin(self, seed: Sequence[int]) -> np.ndarray:
+        """Start the episodes that `seed` stands for in all environments, and observe them."""
+        observation, generator = self.new_observation(), np.random.default_rng(seed)
+        self.reset(np.arange(self.envs), [generator] * self.envs, observation)
+        return observation
 
     def _replay_source(self, scenario: Any) -> Source:
         source = FixedSource(as_scenario(scenario))
@@ -167,7 +172,7 @@ class Batch:
             requested_kw, action = self._tame(action)
             in_kw = True
         observation = np.empty((self.envs, self._size), np.float32)
-        power_kw, outcome = np.zeros(action.shape), np.zeros((len(st.OUTCOMES), self.envs))
+        power_kw, outcome = np.empty(action.shape), np.zeros((len(st.OUTCOMES), self.envs))
         arrays = in_kw, action, power_kw, outcome, observation
         if len(self._scratch) == 1:
             kernel.step(self._arrays, self._scratch[0], 0, self.envs, *arrays)
@@ -206,8 +211,8 @@ class Batch:
         cars[envs, chargers] = self.state.sessions[envs, occupant[envs, chargers]]
         return cars
 
-    def charger_rewards(self, step: Step) -> np.ndarray:
-        """The (B, N) split of the step just taken's reward, which it sums to.
+    def charger_rewards(self, power_kw: np.ndarray) -> np.ndarray:
+        """The reward of the step that has just applied `power_kw`, split into (B, N) parts.
 
         A charger pays its own car's terms. Of the flattening term h·(D + z)² it pays
         h·(2D + z)·u, in proportion to its power, and an equal part of the constant h·D².
@@ -216,8 +221,8 @@ class Batch:
         if self.playing.shape.problem.kind == "load_flattening":
             h = episodes["slot_hours"][:, None]
             base_kw = self.state.series[np.arange(self.envs), st.BASE_LOAD, episodes["slot"] - 1]
-            base_kw, total_kw = base_kw[:, None], step.power_kw.sum(axis=1, keepdims=True)
-            cost += h * (2 * base_kw + total_kw) * step.power_kw
+            base_kw, total_kw = base_kw[:, None], power_kw.sum(axis=1, keepdims=True)
+            cost += h * (2 * base_kw + total_kw) * power_kw
             if not self.shaped:
                 cost += h * base_kw**2 / self.layout.chargers
         return -cost * (episodes["shaped_scale"][:, None] if self.shaped else 1.0)

@@ -9,6 +9,7 @@ import numpy as np
 from v2g_gym.batch import Batch
 from v2g_gym.files import PathLike
 from v2g_gym.layout import Layout
+from v2g_gym.render import RENDER_FPS, RENDER_MODES, Viewer
 from v2g_gym.scenario import Scenario
 from v2g_gym.sites import Site
 
@@ -35,7 +36,7 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
     | | lowest and highest power | kW |
     | | degradation; cost, priority and battery weight | |
     | site | time of day and week, slots left, slot length, price scale | |
-    | forecast | price; base load, lower and upper congestion limit | per kWh; kW |
+    | forecast | lower and upper congestion limit, price, base load | kW, per kWh |
 
     Losses, taper, an export price and feeders add their own values when they are on.
 
@@ -68,6 +69,7 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
     | problem, rho, priority | "load_flattening", the site's, "running" | the objective |
     | chargers, slots, slot_minutes | 25 or as recorded, a day, 15 | the size |
     | forecast_slots | 24 hours | how far the observation looks ahead |
+    | render_mode | none | "rgb_array", "human" or "ansi" |
     | charge_efficiency, discharge_efficiency, taper_start | 1 | losses and taper |
     | feeders | none | limits on groups of chargers |
     | export_price, export_share | the price | what discharged energy earns |
@@ -76,7 +78,7 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
     | stated_departure | False | True for the site's drivers, or their error in hours |
     """
 
-    metadata = {"render_modes": [], "render_fps": 8}
+    metadata = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}
 
     def __init__(
         self,
@@ -113,6 +115,7 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
         )
         self.observation_space, self.action_space = self.batch.spaces()
         self.render_mode = render_mode
+        self._viewer = None if render_mode is None else Viewer(self.batch, render_mode)
         self._action_shape = (self.layout.chargers,)
         self._slots_left = 0
 
@@ -133,6 +136,8 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
         observation = self.batch.new_observation()
         self.batch.reset(_ONLY, [self.np_random], observation, options)
         self._slots_left = self.batch.slots
+        if self.render_mode == "human":
+            self.render()
         return observation[0], {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -141,7 +146,21 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
         batch = self.batch
         step = batch.step(batch.read_action(action, self._action_shape))
         self._slots_left -= 1
+        if self._viewer is not None:
+            self._viewer.record(step)
+            if self.render_mode == "human":
+                self.render()
         outcome = step.outcome.ravel().tolist()
         info = {name: outcome[row] for name, row in batch.info_rows.items()}
         info["requested_kw"], info["power_kw"] = step.requested_kw[0], step.power_kw[0]
         return step.observation[0], outcome[0], not self._slots_left, False, info
+
+    def render(self) -> Any:
+        if self._viewer is None:
+            gym.logger.warn('there is nothing to render: make the env with render_mode="rgb_array"')
+            return None
+        return self._viewer.render()
+
+    def close(self) -> None:
+        if self._viewer is not None:
+            self._viewer.close()

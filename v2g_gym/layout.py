@@ -97,6 +97,7 @@ class Layout:
     export: bool = False  # the export price is shown
     feeders: tuple[tuple[int, ...], ...] = ()
     feeder_slots: int = 1
+    site_chargers: int | None = None  # where an observation shows only some of them
 
     @property
     def charger_values(self) -> tuple[str, ...]:
@@ -154,7 +155,10 @@ class Layout:
         days = xp.arctan2(raw["week_sin"], raw["week_cos"]) * (7 / turn)
         values["hour"], values["weekday"] = abs(hour), xp.round(days - hour / 24) % 7
 
-        site_kw, price_scale = code.SITE_KW_PER_CHARGER * self.chargers, values["price_scale"]
+        site_kw, price_scale = (
+            code.SITE_KW_PER_CHARGER * (self.site_chargers or self.chargers),
+            values["price_scale"],
+        )
         values["base_load_kw"] = _expand(block["base_load_kw"], site_kw)
         values["price"] = values["export_price"] = _expand(block["price"], price_scale[..., None])
         if self.export:

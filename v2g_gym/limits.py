@@ -6,7 +6,7 @@ MAX_CHARGERS = 100_000
 MAX_SLOTS = 50_000
 MAX_ENVS = 100_000
 MAX_FEEDERS = 50_000
-MAX_STATE_BYTES = 8 * 2**30
+MAX_STATE_BYTES = 4 * 2**30
 MAX_SCHEDULE_CELLS = 20_000_000  # chargers × slots of one solve
 MAX_MAGNITUDE = 1e12  # of any number in a scenario, so that squares and sums stay finite
 

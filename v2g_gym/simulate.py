@@ -26,7 +26,7 @@ def simulate(scenario: Scenario, power_kw: np.ndarray) -> Playback:
     if np.shape(power_kw) != shape:
         raise InputError(f"the schedule must have shape {shape}, not {np.shape(power_kw)}")
     batch = Batch(scenario=scenario, action_units="kw", forecast_slots=1)
-    batch.reset(np.zeros(1, np.int64), [np.random.default_rng(0)], batch.new_observation())
+    batch.begin([0])
     applied_kw, outcomes = np.empty(shape), []
     for slot, request_kw in enumerate(power_kw):
         step = batch.step(batch.read_action(request_kw, shape[1:]))

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from v2g_gym.errors import InputError
-from v2g_gym.feeder import Feeder, feeder_limits_kw
+from v2g_gym.feeder import Feeder
 from v2g_gym.kernel import state as st
 from v2g_gym.problem import Problem
 from v2g_gym.scenario import Scenario
-from v2g_gym.series import Limit, limit_series
+from v2g_gym.series import Limit
 
 
 @dataclass(frozen=True)
@@ -53,18 +53,6 @@ class Source(ABC):
     def training(self) -> "Source":
         """The same site's training split."""
         raise InputError("a single scenario has no training days to learn from; give a site")
-
-    def prepare(self, state: st.State) -> None:
-        """Write what `draw` leaves alone because no episode changes it."""
-        shape, episodes = self.shape, state.episodes
-        episodes["slot_hours"] = shape.slot_minutes / 60
-        episodes["rho"] = shape.problem.rho
-        episodes["user_friendly"] = shape.problem.kind == "user_friendly"
-        episodes["priority_departure"] = shape.problem.priority == "departure"
-        episodes["forecast_error"] = shape.forecast_error
-        limits_kw = limit_series(shape.min_power_kw, shape.max_power_kw, shape.slots)
-        state.series[:, [st.MIN_POWER, st.MAX_POWER]] = limits_kw
-        state.feeder_kw[:] = feeder_limits_kw(shape.feeders, shape.slots)
 
 
 class FixedSource(Source):

@@ -13,8 +13,10 @@ from v2g_gym.batch import Batch, Step
 from v2g_gym.errors import InputError, check_choice
 from v2g_gym.kernel.state import REWARD
 from v2g_gym.layout import Layout
+from v2g_gym.render import RENDER_FPS, Viewer
 from v2g_gym.scenario import Scenario
 
+_RENDER_MODES = ("rgb_array", "ansi")
 _MODES = {mode.value.lower(): mode for mode in AutoresetMode}
 
 
@@ -37,9 +39,16 @@ class V2GVectorEnv(gym.vector.VectorEnv):
         name = str(getattr(autoreset_mode, "value", autoreset_mode)).lower()
         name = name.replace("_", "").replace("-", "")
         self.autoreset_mode = _MODES[check_choice(name, _MODES, "autoreset_mode")]
-        self.metadata = {"render_modes": [], "render_fps": 8, "autoreset_mode": self.autoreset_mode}
+        self.metadata = {
+            "render_modes": list(_RENDER_MODES),
+            "render_fps": RENDER_FPS,
+            "autoreset_mode": self.autoreset_mode,
+        }
         self.render_mode = render_mode
         self.batch = Batch(num_envs, threads=threads, **keywords)
+        self._viewer = (
+            None if render_mode is None else Viewer(self.batch, render_mode, _RENDER_MODES)
+        )
         self.num_envs = self.batch.envs
         self.single_observation_space, self.single_action_space = self.batch.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -100,6 +109,8 @@ class V2GVectorEnv(gym.vector.VectorEnv):
         if any_waiting:
             action[waiting] = 0.0
         step = batch.step(action)
+        if self._viewer is not None:
+            self._viewer.record(step)
         stepped = ~waiting
         terminated = stepped & (batch.state.episodes["slot"] == batch.slots)
         self._ended = terminated.copy()
@@ -112,6 +123,11 @@ class V2GVectorEnv(gym.vector.VectorEnv):
             if any_waiting:
                 self._reset(waiting, step.observation)
         return step.observation, step.outcome[REWARD], terminated, np.zeros_like(stepped), info
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self._viewer is None:
+            return None
+        return tuple(self._viewer.render(env) for env in range(self.num_envs))
 
     def _info(self, step: Step, mask: np.ndarray) -> dict[str, Any]:
         """Gymnasium's batched form: zeros outside `mask`, which each key has a copy of."""

@@ -11,7 +11,7 @@ from baselines.catalog import POLICIES, make_policy
 from baselines.evaluation.metrics import schedule_metrics
 from baselines.optimum import solve
 from baselines.policy import Policy
-from v2g_gym import InputError, Scenario
+from v2g_gym import InputError, Layout, Scenario
 from v2g_gym.env import V2GEnv
 from v2g_gym.errors import check_choice
 
@@ -110,27 +110,24 @@ def _prepare(name: str, policy: Any, env: V2GEnv) -> Any:
         policy = policy.for_env(env)
     if not (hasattr(policy, "predict") or callable(policy)):
         raise InputError(f"policy {name!r} must be a function, a baseline's name or have predict")
-    check_fit(name, policy, env)
+    check_fit(name, policy, env.layout)
     return policy
 
 
-def check_fit(name: str, policy: Any, env: V2GEnv) -> None:
+def check_fit(name: str, policy: Any, layout: Layout) -> None:
     """Refuse a policy whose own spaces or layout show that it was made for another env."""
     space = getattr(policy, "observation_space", None)
-    layout = policy.layout if isinstance(policy, Policy) else getattr(space, "layout", None)
-    if layout is not None:
-        for field in ("chargers", "forecast_slots", "action_units", "battery", "export", "feeders"):
-            made, here = getattr(layout, field), getattr(env.layout, field)
-            if made != here:
-                raise InputError(
-                    f"policy {name!r} was made for an env with {field}={made}, but this one has "
-                    f"{field}={here}; evaluate it with the settings it was made with"
-                )
-    for kind in ("observation_space", "action_space"):
-        made, here = getattr(getattr(policy, kind, None), "shape", None), getattr(env, kind).shape
-        if made not in (None, here):
+    own = policy.layout if isinstance(policy, Policy) else getattr(space, "layout", None)
+    for field in ("chargers", "forecast_slots", "action_units", "battery", "export", "feeders"):
+        if own is not None and (made := getattr(own, field)) != (here := getattr(layout, field)):
             raise InputError(
-                f"policy {name!r} has an {kind} of shape {made}, but this env's is {here}; "
+                f"policy {name!r} was made for an env with {field}={made}, but this one has "
+                f"{field}={here}; evaluate it with the settings it was made with"
+            )
+    for kind, size in (("observation_space", layout.size), ("action_space", layout.chargers)):
+        if (made := getattr(getattr(policy, kind, None), "shape", None)) not in (None, (size,)):
+            raise InputError(
+                f"policy {name!r} has an {kind} of shape {made}, but this env's is {(size,)}; "
                 "evaluate it on the env it was trained on"
             )
 

@@ -7,7 +7,7 @@ from baselines.optimum.cells import Cells, ones_at
 from baselines.optimum.limits import SumLimits
 from baselines.optimum.physics import Physics
 
-GROUP_SESSIONS = 100
+GROUP_SESSIONS = 450
 
 
 class Model:

@@ -99,8 +99,9 @@ def _solve(model: Model, stage: Callable[[str], None]) -> Solution:
         slack = _tolerance(cells, played)
         if abs(_feasible_cost(played) - bound) <= slack:
             return _solution(played, bound, shadow_price, True, solver)
-        relaxed_cost = model.problem.value + cells.constant
-        if both_ways_kw(model).max() > 0 and abs(relaxed_cost - bound) <= slack:
+        # The bound knows that a car goes one way at a time, so it may lie above the relaxation.
+        relaxation_solved = model.problem.value + cells.constant - bound <= slack
+        if relaxation_solved and status != cp.USER_LIMIT and both_ways_kw(model).max() > 1e-9:
             stage("tightening the relaxation")
             candidates = (simulate(scenario, schedule_kw) for schedule_kw in tightened(model))
             for candidate in candidates:

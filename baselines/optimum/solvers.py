@@ -4,6 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import piqp
 
 
 class InfeasibleError(RuntimeError):
@@ -15,8 +16,8 @@ class SolverError(RuntimeError):
 
 
 def _piqp(tolerance: float, **more: Any) -> tuple[str, dict[str, Any]]:
-    names = ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")
-    return "PIQP", dict(zip(names, np.array([10, 0.01, 10, 1]) * tolerance, strict=True)) | more
+    names = ("eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")
+    return "PIQP", dict.fromkeys(names, tolerance) | {"eps_abs": 100 * tolerance} | more
 
 
 def _clarabel(tolerance: float, **more: Any) -> tuple[str, dict[str, Any]]:
@@ -24,10 +25,12 @@ def _clarabel(tolerance: float, **more: Any) -> tuple[str, dict[str, Any]]:
     return "CLARABEL", dict.fromkeys(names, tolerance) | {"max_threads": 1} | more
 
 
+# With the inequalities left in its linear system, PIQP stalls on large user-friendly problems.
+_QUICK = {"kkt_solver": piqp.KKTSolver.sparse_ldlt_ineq_cond, "max_iter": 60}
 ATTEMPTS = (
-    _piqp(1e-10, max_iter=100),
+    _piqp(1e-10, **_QUICK),
     _clarabel(1e-11, accept_unknown=True),
-    _piqp(1e-11, preconditioner_scale_cost=True, iterative_refinement_always_enabled=True),
+    _piqp(1e-12, preconditioner_scale_cost=True, iterative_refinement_always_enabled=True),
     _clarabel(1e-13, accept_unknown=True, static_regularization_constant=1e-11),
     _clarabel(1e-12, accept_unknown=True, equilibrate_enable=False),
 )
@@ -60,5 +63,5 @@ def run_any(problem: cp.Problem) -> bool:
     """For callers that need a good schedule but no proof: whether either solver found one."""
     return any(
         run(problem, *attempt) in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-        for attempt in (_piqp(1e-9, max_iter=60), _clarabel(1e-8))
+        for attempt in (_piqp(1e-9, **_QUICK), _clarabel(1e-8))
     )

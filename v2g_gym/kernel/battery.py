@@ -18,9 +18,9 @@ def power_interval(car: Record, energy_kwh: float, h: float) -> tuple[float, flo
 
 @inline
 def next_energy(car: Record, energy_kwh: float, power_kw: float, h: float) -> float:
-    gain = car.charge_efficiency if power_kw > 0 else 1 / car.discharge_efficiency
+    stored_kw = min(power_kw * car.charge_efficiency, power_kw / car.discharge_efficiency)
     # The clip only removes rounding: the power is within `power_interval`.
-    return min(max(energy_kwh + gain * h * power_kw, car.min_kwh), car.capacity_kwh)
+    return min(max(energy_kwh + h * stored_kw, car.min_kwh), car.capacity_kwh)
 
 
 @inline

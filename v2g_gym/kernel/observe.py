@@ -7,15 +7,7 @@ import numpy as np
 from v2g_gym.kernel.battery import due_kwh
 from v2g_gym.kernel.jit import Record, inline, inner
 from v2g_gym.kernel.random import stream
-from v2g_gym.kernel.state import (
-    BASE_LOAD,
-    EXPORT_PRICE,
-    MAX_POWER,
-    MIN_POWER,
-    PRICE,
-    VACANT,
-    State,
-)
+from v2g_gym.kernel.state import BASE_LOAD, State
 
 # Units are fixed, so an observation means the same on every site and tells nothing of later cars.
 POWER_KW = 10.0
@@ -50,10 +42,14 @@ SITE_VALUES = (
     "slot_hours",
     "price_scale",
 )
-SERIES_VALUES = ("price", "base_load_kw", "site_min_kw", "site_max_kw", "export_price")
-_PLAIN_VALUES, _SITE_VALUES = len(CHARGER_VALUES), len(SITE_VALUES)
+SERIES_VALUES = ("site_min_kw", "site_max_kw", "price", "base_load_kw", "export_price")
+_CHANGING, _SITE_VALUES = CHARGER_VALUES.index("capacity_kwh"), len(SITE_VALUES)
+_PLAIN_FIXED = len(CHARGER_VALUES) - _CHANGING
+FIXED_VALUES = len(CHARGER_VALUES + BATTERY_VALUES) - _CHANGING
 
+UNLIMITED = 1e30
 NOISE_STARTS = 2**14
+_COUNTS = 1 - ROOT_SLOTS / (ROOT_SLOTS + np.sqrt(np.arange(512)))
 
 
 @inline
@@ -65,114 +61,133 @@ def squash(value: float, unit: float) -> float:
 @inline
 def squash_limit(limit_kw: float, unit_kw: float) -> float:
     """An absent limit is infinite and shows as ±1."""
-    return squash(min(max(limit_kw, -1e30), 1e30), unit_kw)
+    return squash(min(max(limit_kw, -UNLIMITED), UNLIMITED), unit_kw)
 
 
 @inline
 def squash_count(slots: int) -> float:
     """Through a root, so that even a year of slots survives float32 exactly."""
+    if slots < len(_COUNTS):
+        return _COUNTS[np.uint64(slots)]
     return squash(math.sqrt(slots), ROOT_SLOTS)
 
 
 @inner
 def encode_series(state: State, env: int) -> None:
     """Done once an episode; each step then copies a window. Past the horizon it stays 0."""
-    series, encoded = state.series[env], state.encoded[env]
-    unit_kw = SITE_KW_PER_CHARGER * state.occupant.shape[1]
-    price_scale = state.episodes[env].price_scale
-    for row in range(len(encoded)):
-        unit = price_scale if row in (PRICE, EXPORT_PRICE) else unit_kw
-        for slot in range(series.shape[1]):
-            encoded[row, slot] = squash_limit(series[row, slot], unit)
+    episode, unit_kw = state.episodes[env], SITE_KW_PER_CHARGER * state.occupant.shape[1]
+    for row in range(state.encoded.shape[1]):
+        values, encoded = state.series[env, row], state.encoded[env, row]
+        unit = unit_kw if row == BASE_LOAD else episode.price_scale
+        if episode.forecast_error > 0:  # squashed later, with its error
+            for slot in range(len(values)):
+                encoded[slot] = min(max(values[slot] / unit, -UNLIMITED), UNLIMITED)
+        else:
+            for slot in range(len(values)):
+                encoded[slot] = squash(values[slot], unit)
 
 
 @inline
-def observe_car(
-    car: Record, energy_kwh: float, slot: int, slots: int, out: np.ndarray, battery: bool
-) -> None:
-    departure = max(car.stated_departure, slot + 1)  # an overdue car may leave after any slot
+def encode_car(car: Record, out: np.ndarray) -> None:
+    """The values that stay the same while a car is plugged in. Done once, when it arrives."""
     weights = car.cost_weight + car.priority_weight + car.battery_weight
-    out[0] = 1.0
-    out[1] = squash_count(departure - slot)
-    out[2] = squash_count(slot - car.arrival)
-    out[3] = squash(due_kwh(car, departure, slots) - energy_kwh, ENERGY_KWH)
-    out[4] = squash(car.target_kwh - energy_kwh, ENERGY_KWH)
-    out[5] = squash(car.capacity_kwh - energy_kwh, ENERGY_KWH)
-    out[6] = squash(energy_kwh - car.min_kwh, ENERGY_KWH)
-    out[7] = squash(car.capacity_kwh, ENERGY_KWH)
-    out[8] = squash(car.min_power_kw, POWER_KW)
-    out[9] = squash(car.max_power_kw, POWER_KW)
-    out[10] = squash(car.degradation, 1.0)
-    out[11] = car.cost_weight / weights
-    out[12] = car.priority_weight / weights
-    out[13] = car.battery_weight / weights
-    if battery:
-        out[14] = car.charge_efficiency
-        out[15] = car.discharge_efficiency
-        out[16] = car.taper_start
+    out[0] = squash(car.capacity_kwh, ENERGY_KWH)
+    out[1] = squash(car.min_power_kw, POWER_KW)
+    out[2] = squash(car.max_power_kw, POWER_KW)
+    out[3] = squash(car.degradation, 1.0)
+    out[4] = car.cost_weight / weights
+    out[5] = car.priority_weight / weights
+    out[6] = car.battery_weight / weights
+    out[7] = car.charge_efficiency
+    out[8] = car.discharge_efficiency
+    out[9] = car.taper_start
+
+
+@inline
+def changing_values(car: Record, energy_kwh: float, slot: int, slots: int) -> tuple[float, ...]:
+    departure = max(car.stated_departure, slot + 1)  # an overdue car may leave after any slot
+    return (
+        1.0,
+        squash_count(departure - slot),
+        squash_count(slot - car.arrival),
+        squash(due_kwh(car, departure, slots) - energy_kwh, ENERGY_KWH),
+        squash(car.target_kwh - energy_kwh, ENERGY_KWH),
+        squash(car.capacity_kwh - energy_kwh, ENERGY_KWH),
+        squash(energy_kwh - car.min_kwh, ENERGY_KWH),
+    )
 
 
 @inline
 def observe_site(episode: Record, slots: int, out: np.ndarray) -> None:
-    day_angle = (episode.week_hour + episode.slot * episode.slot_hours) * (2 * math.pi / 24)
-    out[0], out[1] = math.sin(day_angle), math.cos(day_angle)
-    out[2], out[3] = math.sin(day_angle / 7), math.cos(day_angle / 7)
+    angle = (episode.week_hour + episode.slot * episode.slot_hours) * (2 * math.pi / 168)
+    week = complex(math.cos(angle), math.sin(angle))
+    twice = week * week
+    day = twice * twice * twice * week  # seven turns a week, without a second sine
+    out[0], out[1], out[2], out[3] = day.imag, day.real, week.imag, week.real
     out[4] = squash_count(slots - episode.slot)
     out[5] = squash(episode.slot_hours, 1.0)
     out[6] = squash(episode.price_scale, PRICE_UNIT)
 
 
-@inner
+@inline
 def observe_forecast(state: State, env: int, row: int, out: np.ndarray) -> None:
     """The truth plus an error that is 0 now and grows with the root of the lead time.
 
     One part of the error stays with its slot; another is new in each forecast, so that
     comparing forecasts does not give the truth away. Export prices share the price's error.
     """
-    episode = state.episodes[env]
-    if row == BASE_LOAD:
-        source, size = 0, episode.load_error_kw
-        unit = SITE_KW_PER_CHARGER * state.occupant.shape[1]
-    else:
-        source, size, unit = 1, episode.price_error, episode.price_scale
-    seed, starts = stream(episode.forecast_seed, source), np.uint64(NOISE_STARTS)
+    episode, is_load = state.episodes[env], row == BASE_LOAD
+    size = np.float32(episode.load_error if is_load else episode.price_error)
+    seed, starts = stream(episode.forecast_seed, is_load), np.uint64(NOISE_STARTS)
     lasting = state.noise[0, np.int64(seed % starts) + episode.slot :]
     passing = state.noise[0, np.int64(stream(seed, episode.slot) % starts) :]
-    truth, growth = state.series[env, row, episode.slot :], state.noise[1]
-    size32, unit32 = np.float32(size), np.float32(unit)
-    for lead in range(min(len(out), len(truth))):
+    truth, growth = state.encoded[env, row, episode.slot :], state.noise[1]
+    left = state.series.shape[2] - episode.slot
+    for lead in range(len(out)):
         error = np.float32(0.8) * lasting[lead] + np.float32(0.6) * passing[lead]
-        out[lead] = squash(np.float32(truth[lead]) + size32 * growth[lead] * error, unit32)
+        value = truth[lead] + np.float32(lead < left) * size * growth[lead] * error
+        out[lead] = squash(value, np.float32(1))
 
 
-@inner
+@inline
+def copy(values: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(out)):
+        out[k] = values[k]
+
+
+@inline
 def observe(state: State, env: int, out: np.ndarray) -> None:
     options, episode = state.options[0], state.episodes[env]
     slot, slots, window = episode.slot, state.series.shape[2], options.forecast_slots
     chargers, width = state.occupant.shape[1], options.charger_values
-    for k in range(chargers * width):
-        out[k] = 0.0
-    for charger in range(chargers):
-        index = state.occupant[env, charger]
-        if index != VACANT:
-            car, energy_kwh = state.sessions[env, index], state.energy_kwh[env, charger]
-            observe_car(car, energy_kwh, slot, slots, out[charger * width :], width > _PLAIN_VALUES)
     at = chargers * width
+    for k in range(at):
+        out[k] = 0.0
+    for k in range(episode.cars):
+        charger = state.plugged[env, k]
+        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
+        first = np.uint64(charger * width)  # unsigned indices need no wrap-around check
+        changing = changing_values(car, state.energy_kwh[env, charger], slot, slots)
+        for value in range(_CHANGING):
+            out[first + np.uint64(value)] = changing[value]
+        for value in range(FIXED_VALUES):
+            if value < _PLAIN_FIXED or width > _CHANGING + value:
+                out[first + np.uint64(_CHANGING + value)] = state.encoded_cars[env, charger, value]
     observe_site(episode, slots, out[at:])
     at += _SITE_VALUES
 
-    for row in range(options.shown_series):
-        shown, encoded = out[at : at + window], state.encoded[env, row, slot:]
-        for lead in range(window):
-            shown[lead] = encoded[lead]
-        if episode.forecast_error > 0 and row not in (MIN_POWER, MAX_POWER):
-            observe_forecast(state, env, row, shown)
+    for side in range(2):
+        copy(state.encoded_limits[side, slot:], out[at : at + window])
         at += window
-
-    limits_kw = state.feeder_kw
-    for feeder in range(len(limits_kw)):
+    for row in range(state.encoded.shape[1]):
+        if episode.forecast_error > 0:
+            observe_forecast(state, env, row, out[at : at + window])
+        else:
+            copy(state.encoded[env, row, slot:], out[at : at + window])
+        at += window
+    for feeder in range(len(state.feeder_kw)):
         for side in range(2):
             for ahead in range(slot, slot + options.feeder_slots):
-                limit_kw = limits_kw[feeder, side, ahead] if ahead < slots else 0.0
+                limit_kw = state.feeder_kw[feeder, side, ahead] if ahead < slots else 0.0
                 out[at] = squash_limit(limit_kw, POWER_KW)
                 at += 1

@@ -10,6 +10,8 @@ import numpy as np
 from v2g_gym.kernel.jit import entry, inline, inner
 from v2g_gym.kernel.state import Scratch
 
+_MANY_CARS = 200  # from here on, a plain sum's rounding could approach 1e-9 kW
+
 
 @inline
 def clipped(work: Scratch, car: int, shift_kw: float) -> float:
@@ -18,9 +20,15 @@ def clipped(work: Scratch, car: int, shift_kw: float) -> float:
 
 @inline
 def clipped_sum(work: Scratch, first: int, end: int, shift_kw: float) -> float:
-    total_kw = 0.0
-    for car in range(first, end):
-        total_kw += clipped(work, car, shift_kw)
+    total_kw = lost_kw = 0.0
+    if end - first < _MANY_CARS:
+        for car in range(first, end):
+            total_kw += clipped(work, car, shift_kw)
+        return total_kw
+    for car in range(first, end):  # Kahan's sum
+        before_kw, power_kw = total_kw, clipped(work, car, shift_kw) - lost_kw
+        total_kw += power_kw
+        lost_kw = (total_kw - before_kw) - power_kw
     return total_kw
 
 
@@ -55,6 +63,8 @@ def find_shift(work: Scratch, first: int, end: int, total_kw: float) -> float:
             free[kept] = car
             kept += not fixed  # no branch: which cars are fixed is too random to predict
         count = kept
+    if count and end - first >= _MANY_CARS:  # one Newton step removes the rounding
+        shift_kw += (clipped_sum(work, first, end, shift_kw) - total_kw) / count
     return shift_kw
 
 
@@ -89,7 +99,7 @@ def feeder_excess_kw(work: Scratch, spans: np.ndarray, limits_kw: np.ndarray, sl
     return excess_kw
 
 
-@inner
+@inline
 def project(
     work: Scratch,
     cars: int,
@@ -108,11 +118,7 @@ def project(
         total_kw = clipped_sum(work, 0, cars, 0.0)
     goal_kw = min(max(total_kw, min_kw), max_kw)
     shift_kw = 0.0
-    for _ in range(2):  # the second pass only removes the rounding of thousands of cars
-        if abs(total_kw - goal_kw) <= 1e-11:
-            break
-        for car in range(cars):
-            work.request_kw[car] -= shift_kw
+    if goal_kw != total_kw:
         shift_kw = find_shift(work, 0, cars, goal_kw)
         total_kw = clipped_sum(work, 0, cars, shift_kw)
     for car in range(cars):

@@ -7,8 +7,8 @@ import numpy as np
 VACANT = -1
 
 # Rows of `State.series`.
-PRICE, BASE_LOAD, MIN_POWER, MAX_POWER, EXPORT_PRICE = range(5)
-SERIES = 5
+PRICE, BASE_LOAD, EXPORT_PRICE = range(3)
+SERIES = 3
 
 # Rows of the outcome of a step.
 OUTCOMES = (
@@ -30,6 +30,7 @@ EPISODE = np.dtype(
             ("slot", np.int64),
             ("sessions", np.int64),  # rows of `State.sessions` in use
             ("arrived", np.int64),  # rows that have been plugged in
+            ("cars", np.int64),  # plugged in now
             ("day", np.int64),  # which day of a recorded site
             ("user_friendly", np.int64),
             ("priority_departure", np.int64),
@@ -42,8 +43,8 @@ EPISODE = np.dtype(
             ("price_scale", np.float64),
             ("mean_price", np.float64),
             ("mean_load_kw", np.float64),
-            ("price_error", np.float64),
-            ("load_error_kw", np.float64),
+            ("price_error", np.float64),  # both in the units of `State.encoded`
+            ("load_error", np.float64),
             ("shaped_scale", np.float64),
         ],
     )
@@ -56,7 +57,6 @@ OPTIONS = np.dtype(
             ("shaped", np.int64),
             ("forecast_slots", np.int64),
             ("charger_values", np.int64),  # observed values for each charger
-            ("shown_series", np.int64),
             ("feeder_slots", np.int64),  # observed slots of each feeder limit
         ],
     )
@@ -70,8 +70,12 @@ class State(NamedTuple):
     series: np.ndarray  # (B, SERIES, T)
     encoded: np.ndarray  # (B, shown series, T + forecast slots): `series` as observed
     occupant: np.ndarray  # (B, N) row in `sessions`, or VACANT
+    plugged: np.ndarray  # (B, N) first the chargers that have a car, in wiring order
+    encoded_cars: np.ndarray  # (B, N, FIXED_VALUES) the cars' fixed values as observed
     energy_kwh: np.ndarray  # (B, N)
     own_cost: np.ndarray  # (B, N) each charger's part of the last slot's cost, flattening aside
+    limits_kw: np.ndarray  # (2, T) the site's lower and upper limit, the same in all envs
+    encoded_limits: np.ndarray  # (2, T + forecast slots)
     feeder_kw: np.ndarray  # (G, 2, T) lower and upper limits
     feeder_spans: np.ndarray  # (G, 3) feeder, first and end in `wiring`; inner feeders first
     wiring: np.ndarray  # (N,) the chargers, ordered so that each feeder's are adjacent
@@ -81,7 +85,6 @@ class State(NamedTuple):
 class Scratch(NamedTuple):
     """Working space of one thread. Plugged-in cars are packed at the front, in wiring order."""
 
-    charger: np.ndarray  # (N,)
     cars_before: np.ndarray  # (N + 1,) plugged-in cars before each place in the wiring
     request_kw: np.ndarray  # (N,)
     low_kw: np.ndarray  # (N,)
@@ -91,5 +94,5 @@ class Scratch(NamedTuple):
 
 def new_scratch(chargers: int) -> Scratch:
     # Padded, so that two threads' arrays never share a cache line.
-    whole, real = np.zeros((3, chargers + 17), np.int64), np.zeros((3, chargers + 17))
-    return Scratch(whole[0], whole[1], real[0], real[1], real[2], whole[2])
+    whole, real = np.zeros((2, chargers + 17), np.int64), np.zeros((3, chargers + 17))
+    return Scratch(whole[0], real[0], real[1], real[2], whole[1])

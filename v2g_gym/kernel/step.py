@@ -4,8 +4,8 @@ import numpy as np
 
 from v2g_gym.kernel.battery import due_kwh, full_power_kw, next_energy, power_interval
 from v2g_gym.kernel.costs import cost_to_come, departure_priority, user_friendly_costs
-from v2g_gym.kernel.jit import entry, inner
-from v2g_gym.kernel.observe import encode_series, observe
+from v2g_gym.kernel.jit import entry, inline, inner
+from v2g_gym.kernel.observe import SITE_KW_PER_CHARGER, encode_car, encode_series, observe
 from v2g_gym.kernel.projection import project
 from v2g_gym.kernel.state import (
     BASE_LOAD,
@@ -15,8 +15,6 @@ from v2g_gym.kernel.state import (
     EXCESS,
     EXPORT_PRICE,
     FLATTENING,
-    MAX_POWER,
-    MIN_POWER,
     PRICE,
     PRIORITY,
     REWARD,
@@ -41,17 +39,19 @@ def step(
 ) -> None:
     """Advance environments `first` to `end` by a slot; those that have ended are left alone.
 
-    `action` (B, N) is turned into the requested kW in place. `power_kw` (B, N) and `outcome`
-    (OUTCOMES, B) arrive as zeros. The arrays come as plain tuples, which Numba takes in faster.
+    `action` (B, N) is turned into the requested kW in place. `outcome` (OUTCOMES, B) arrives
+    as zeros. The arrays come as plain tuples, which Numba takes in faster.
     """
     state, work = State(*state_arrays), Scratch(*scratch_arrays)
     for env in range(first, end):
         episode = state.episodes[env]
-        slot, series = episode.slot, state.series[env]
-        if slot == series.shape[1]:
+        slot = episode.slot
+        for charger in range(power_kw.shape[1]):
+            power_kw[env, charger] = state.own_cost[env, charger] = 0.0
+        if slot == state.series.shape[2]:
             continue
         cars = gather_requests(state, work, env, action[env], in_kw)
-        min_kw, max_kw = series[MIN_POWER, slot], series[MAX_POWER, slot]
+        min_kw, max_kw = state.limits_kw[0, slot], state.limits_kw[1, slot]
         outcome[EXCESS, env] = project(
             work, cars, min_kw, max_kw, state.feeder_spans, state.feeder_kw, slot
         )
@@ -61,29 +61,28 @@ def step(
         observe(state, env, observation[env])
 
 
-@inner
+@inline
 def gather_requests(state: State, work: Scratch, env: int, action: np.ndarray, in_kw: bool) -> int:
     """Pack each plugged-in car's request and power interval into `work`; return their number."""
-    h, cars = state.episodes[env].slot_hours, 0
-    for place in range(len(action)):
-        charger = state.wiring[place]
-        occupied = state.occupant[env, charger] != VACANT
-        work.charger[cars] = charger
-        cars += occupied  # no branch: which chargers are taken is too random to predict
-        work.cars_before[place + 1] = cars
-        action[charger] = action[charger] if occupied | in_kw else 0.0
-        state.own_cost[env, charger] = 0.0
+    h, cars = state.episodes[env].slot_hours, state.episodes[env].cars
     for k in range(cars):
-        charger = work.charger[k]
-        car = state.sessions[env, state.occupant[env, charger]]
-        if not in_kw:
-            action[charger] *= full_power_kw(car)
-        work.request_kw[k] = action[charger]
+        charger = state.plugged[env, k]
+        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
+        work.request_kw[k] = action[charger] * (1.0 if in_kw else full_power_kw(car))
         work.low_kw[k], work.high_kw[k] = power_interval(car, state.energy_kwh[env, charger], h)
+    if not in_kw:  # a vacant charger requests nothing
+        for charger in range(len(action)):
+            action[charger] = 0.0
+        for k in range(cars):
+            action[state.plugged[env, k]] = work.request_kw[k]
+    if len(state.feeder_spans):
+        for place in range(len(action)):
+            occupied = state.occupant[env, state.wiring[place]] != VACANT
+            work.cars_before[place + 1] = work.cars_before[place] + occupied
     return cars
 
 
-@inner
+@inline
 def apply_power(
     state: State, work: Scratch, env: int, cars: int, power_kw: np.ndarray, outcome: np.ndarray
 ) -> None:
@@ -92,8 +91,8 @@ def apply_power(
     slot, slots, h = episode.slot, series.shape[1], episode.slot_hours
     total_kw = total_cost = 0.0
     for k in range(cars):
-        charger, u = work.charger[k], work.request_kw[k]
-        car = state.sessions[env, state.occupant[env, charger]]
+        charger, u = state.plugged[env, k], work.request_kw[k]
+        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
         before_kwh = state.energy_kwh[env, charger]
         after_kwh = next_energy(car, before_kwh, u, h)
 
@@ -134,8 +133,9 @@ def apply_power(
     outcome[REWARD] = -total_cost * (episode.shaped_scale if shaped else 1.0)
 
 
-@inner
+@inline
 def plug_in(state: State, env: int) -> None:
+    """Seat the cars that arrive in this slot, and list the chargers in use."""
     episode = state.episodes[env]
     while episode.arrived < episode.sessions:
         car = state.sessions[env, episode.arrived]
@@ -143,7 +143,14 @@ def plug_in(state: State, env: int) -> None:
             break
         state.occupant[env, car.charger] = episode.arrived
         state.energy_kwh[env, car.charger] = car.initial_kwh
+        encode_car(car, state.encoded_cars[env, car.charger])
         episode.arrived += 1
+    cars = np.uint64(0)
+    for charger in state.wiring:
+        state.plugged[env, cars] = charger
+        # No branch: which chargers are taken is too random to predict.
+        cars += np.uint64(state.occupant[env, charger] != VACANT)
+    episode.cars = cars
 
 
 @entry
@@ -173,8 +180,9 @@ def derive_scales(state: State, env: int) -> None:
         load_size_kw += abs(load_kw[slot])
     episode.price_scale = highest if highest > 0 else -lowest if lowest < 0 else 1.0
     episode.mean_price, episode.mean_load_kw = price_sum / len(price), load_sum_kw / len(price)
-    episode.price_error = episode.forecast_error * price_size / len(price)
-    episode.load_error_kw = episode.forecast_error * load_size_kw / len(price)
+    episode.price_error = episode.forecast_error * price_size / len(price) / episode.price_scale
+    unit_kw = SITE_KW_PER_CHARGER * chargers
+    episode.load_error = episode.forecast_error * load_size_kw / len(price) / unit_kw
     # A shaped reward of −1 is about a quarter of a kW going undelivered at every charger.
     usual_cost = 0.25 * episode.rho + (0.25 if episode.user_friendly else 2.0 * chargers)
     episode.shaped_scale = 1 / (episode.slot_hours * chargers * usual_cost)
