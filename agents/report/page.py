@@ -1,0 +1,98 @@
+"""Filling `page.html`."""
+
+import base64
+import io
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from agents.plots import plot_day, plot_gaps, plot_terms
+from baselines import POLICIES, Evaluation
+from baselines.evaluation import table
+from baselines.evaluation.results import Trial
+from baselines.evaluation.study import OPTIMAL, UNCONTROLLED
+from v2g_gym import __version__
+from v2g_gym.files import PathLike, write_text
+
+_PACKAGES = (
+    "gymnasium",
+    "numpy",
+    "numba",
+    "cvxpy",
+    "piqp",
+    "clarabel",
+    "torch",
+    "stable-baselines3",
+)
+
+
+def write_report(evaluation: Evaluation, path: PathLike, command: str | None = None) -> None:
+    """The tables, gaps and cost terms of each problem, with a typical and a worst day."""
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
+        source
+    )
+    sections = [_section(trial) for trial in evaluation.trials]
+    write_text(path, template.render(sections=sections, command=command, versions=_versions()))
+
+
+def _section(trial: Trial) -> dict[str, Any]:
+    alone, run = Evaluation((trial,)), trial.settings()
+    rows, featured = alone.results, _featured(alone)
+    regrets = trial.regrets(featured)
+    # A day without cars is neither typical nor worth a picture.
+    busy = np.flatnonzero(trial.values(featured, "cars"))
+    ranked = busy[np.argsort(regrets[busy], kind="stable")] if len(busy) else [0]
+    picks = {"A typical day": ranked[(len(ranked) - 1) // 2], "The worst day": ranked[-1]}
+    return {
+        "title": trial.problem.replace("_", " ").capitalize(),
+        "heading": table.heading(run).partition(": ")[2],
+        "run": run,
+        "tables": [list(map(cells, rows)) for cells in (table.cost_cells, table.outcome_cells)],
+        "notes": table.notes(run, rows),
+        "gaps": _image(plot_gaps(alone)) if rows[0]["gap"] is not None else None,
+        "terms": _image(plot_terms(alone)),
+        "featured": featured,
+        "days": [_day(trial, title, int(episode), featured) for title, episode in picks.items()],
+    }
+
+
+def _featured(evaluation: Evaluation) -> str:
+    """The best of the user's own policies and agents, or else the best baseline."""
+    names = [row["policy"] for row in evaluation.results if row["policy"] != OPTIMAL]
+    return min(names, key=lambda name: (name in POLICIES, name == UNCONTROLLED))
+
+
+def _day(trial: Trial, title: str, episode: int, featured: str) -> dict[str, Any]:
+    runs = {name: trial.study.run(name, episode) for name in (featured, OPTIMAL, UNCONTROLLED)}
+    scenario = runs[OPTIMAL].scenario
+    when = ""
+    if scenario.start is not None:
+        when = (
+            f"{scenario.start:%A %Y-%m-%d}" if scenario.start.tzinfo else f"a {scenario.start:%A}"
+        )
+    return {
+        "title": title,
+        "episode": episode,
+        "when": when,
+        "cars": len(scenario.sessions),
+        "costs": {name: table.amount(run.record["cost"]) for name, run in runs.items()},
+        "image": _image(plot_day(scenario, {name: run.power_kw for name, run in runs.items()})),
+    }
+
+
+def _image(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def _versions() -> dict[str, str]:
+    found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
+    installed = {name: package.version for name, package in found.items() if package}
+    return {"v2g-gym": __version__, "Python": platform.python_version(), **installed}
