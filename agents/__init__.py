@@ -1,1 +1,40 @@
-"""Learners, reports and the `v2g` command. Importing this package loads no torch."""
+"""Learners, reports and the `v2g` command. Each name loads torch only when it is first used."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from v2g_gym.errors import require_extra
+
+if TYPE_CHECKING:
+    from agents.loading import load_policy
+    from agents.off_policy import ChargerSACPolicy, ChargerTD3Policy
+    from agents.policy import ChargerPolicy
+    from agents.training.recipe import Recipe
+    from agents.training.seeds import train
+    from agents.vec_env import V2GVecEnv
+
+__all__ = [
+    "ChargerPolicy",
+    "ChargerSACPolicy",
+    "ChargerTD3Policy",
+    "Recipe",
+    "V2GVecEnv",
+    "load_policy",
+    "train",
+]
+_MODULES = {
+    "ChargerPolicy": "policy",
+    "ChargerSACPolicy": "off_policy",
+    "ChargerTD3Policy": "off_policy",
+    "Recipe": "training.recipe",
+    "V2GVecEnv": "vec_env",
+    "load_policy": "loading",
+    "train": "training.seeds",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'agents' has no attribute {name!r}")
+    require_extra("agents", "torch", "stable_baselines3", "safetensors", "tensorboard")
+    return getattr(importlib.import_module(f"agents.{_MODULES[name]}"), name)

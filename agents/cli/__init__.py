@@ -1,1 +1,61 @@
-"""The `v2g` command."""
+"""The `v2g` command. Each subcommand imports what it needs only when it runs."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from agents.cli.evaluate import evaluate
+from agents.cli.fit import fit
+from agents.cli.inspect import inspect
+from agents.cli.solve import solve
+from agents.cli.train import train
+from v2g_gym import InputError, __version__
+from v2g_gym.errors import MissingExtraError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (evaluate, solve, train, fit, inspect):
+    app.command()(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"v2g-gym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _v2g(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Vehicle-to-grid charging: policies against the exact optimum."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Bad input gives one message and status 2; a solver's failure gives status 1."""
+    logging.basicConfig(format="%(message)s")
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        app(arguments, prog_name="v2g", obj=arguments)
+    except (InputError, MissingExtraError, OSError) as error:
+        _fail(error, 2)
+    except RuntimeError as error:
+        from baselines import InfeasibleError, SolverError
+
+        if not isinstance(error, InfeasibleError | SolverError):
+            raise
+        _fail(error, 2 if isinstance(error, InfeasibleError) else 1)
+
+
+def _fail(error: Exception, status: int) -> None:
+    print(f"v2g: {error}", file=sys.stderr)
+    raise SystemExit(status) from None

@@ -1,0 +1,33 @@
+"""`v2g fit`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agents.cli.options import check_outputs
+from v2g_gym import InputError
+
+
+def fit(
+    site: Annotated[Path, typer.Argument(help="The site file of a recorded site.")],
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="Where to write [default: NAME.figures.json]."),
+    ] = None,
+) -> None:
+    """Fit a generated site to the training weeks of a recorded one."""
+    out = out or Path(f"{site.stem}.figures.json")
+    if out.suffix.lower() != ".json":
+        raise InputError(f"{out}: figures are JSON; give a name that ends in .json")
+    check_outputs([out], [site])
+
+    from v2g_gym.sites.fit import fit_site, save_figures
+
+    figures = fit_site(site)
+    save_figures(figures, out)
+    print(
+        f"fitted to {figures['fitted_days']} training days; use it as --site {out}", file=sys.stderr
+    )
+    print(out)

@@ -1,0 +1,57 @@
+"""Options that several subcommands share."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from v2g_gym import InputError
+from v2g_gym.errors import check_keys
+from v2g_gym.files import check_writable
+from v2g_gym.keywords import KEYWORDS
+
+SITE_HELP = "residential (default), workplace, realistic, a site file, or figures from v2g fit."
+Site = Annotated[str | None, typer.Option(help=SITE_HELP)]
+Chargers = Annotated[int | None, typer.Option(help="Number of chargers [default: the site's].")]
+Rho = Annotated[float | None, typer.Option(help="Penalty for each kWh a car is left short.")]
+Priority = Annotated[str | None, typer.Option(help="The priority term: running or departure.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Another keyword of V2G-v0, such as slots=48 or forecast_error=0.1. Repeatable.",
+    ),
+]
+Jobs = Annotated[int, typer.Option(help="Processes to use on this machine.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, to run on its cluster.")
+]
+
+
+def env_keywords(settings: list[str] | None, **options: Any) -> dict[str, Any]:
+    """The given options and `--set` pairs. Values are read as TOML, or else as plain words."""
+    keywords = {name: value for name, value in options.items() if value is not None}
+    for setting in settings or []:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, such as slots=48, not {setting!r}")
+        if key in options:
+            raise InputError(f"{key} has an option of its own; use --{key}")
+        try:
+            keywords[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            keywords[key] = {"True": True, "False": False}.get(text, text)
+    check_keys(keywords, KEYWORDS, "--set")
+    return keywords
+
+
+def check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
+    """Refuse, before any work, outputs that cannot be written or would replace another file."""
+    taken = {Path(path).resolve() for path in inputs if path is not None}
+    for path in filter(None, outputs):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is already an input or output of this command; name another")
+        taken.add(path.resolve())

@@ -1,0 +1,83 @@
+"""The shared network as policies for SAC and TD3."""
+
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import BaseModel, BasePolicy
+from stable_baselines3.sac.policies import SACPolicy
+from stable_baselines3.td3.policies import TD3Policy
+from torch import Tensor, nn
+
+from agents.network.frame import Frame, make_frame
+from agents.network.net import ChargerNet, Situation, ValueNet, situation
+from agents.policy import CensoredNormal, layout_of
+from v2g_gym import InputError
+
+
+class Actor(BasePolicy):
+    def __init__(
+        self, observation_space: spaces.Space, action_space: spaces.Space, stochastic: bool
+    ) -> None:
+        super().__init__(observation_space, action_space, squash_output=True)
+        self.layout, self.stochastic = layout_of(observation_space), stochastic
+        if self.layout.action_units != "fraction":
+            raise InputError("SAC and TD3 scale actions themselves; leave action_units as it is")
+        self.net, self.log_std = ChargerNet(), nn.Parameter(torch.tensor([-2.0]))
+
+    def _choice(self, obs: Tensor) -> CensoredNormal:
+        frame = make_frame(self.layout, obs.float())
+        return CensoredNormal.around(frame, self.net(frame), self.log_std)
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> Tensor:
+        return self._choice(obs).get_actions(deterministic or not self.stochastic)
+
+    def action_log_prob(self, obs: Tensor) -> tuple[Tensor, Tensor]:
+        """SAC needs the log-probability only in expectation, which is minus the entropy."""
+        choice = self._choice(obs)
+        return choice.get_actions(), -choice.entropy()
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self(observation, deterministic)
+
+
+class Critic(BaseModel):
+    """Two Q networks. They see the actions of plugged-in cars only."""
+
+    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        super().__init__(observation_space, action_space)
+        self.layout = layout_of(observation_space)
+        self.q_networks = nn.ModuleList([ValueNet(action=True), ValueNet(action=True)])
+
+    def _inputs(self, obs: Tensor, actions: Tensor) -> tuple[Frame, Situation, Tensor]:
+        frame = make_frame(self.layout, obs.float())
+        cars = frame.cars
+        return frame, situation(frame), actions[cars.site, cars.charger] * cars.full_power_kw
+
+    def forward(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, ...]:
+        inputs = self._inputs(obs, actions)
+        return tuple(network(*inputs) for network in self.q_networks)
+
+    def q1_forward(self, obs: Tensor, actions: Tensor) -> Tensor:
+        return self.q_networks[0](*self._inputs(obs, actions))
+
+
+class ChargerSACPolicy(SACPolicy):
+    """Use as `SAC(ChargerSACPolicy, env, ent_coef=...)`, with a fixed `ent_coef`: the entropy
+    varies with the number of cars, so no single target suits it."""
+
+    def make_actor(self, features_extractor: Any = None) -> Any:
+        return Actor(self.observation_space, self.action_space, stochastic=True).to(self.device)
+
+    def make_critic(self, features_extractor: Any = None) -> Any:
+        return Critic(self.observation_space, self.action_space).to(self.device)
+
+
+class ChargerTD3Policy(TD3Policy):
+    """Use as `TD3(ChargerTD3Policy, env, action_noise=...)`."""
+
+    def make_actor(self, features_extractor: Any = None) -> Any:
+        return Actor(self.observation_space, self.action_space, stochastic=False).to(self.device)
+
+    def make_critic(self, features_extractor: Any = None) -> Any:
+        return Critic(self.observation_space, self.action_space).to(self.device)

@@ -1,0 +1,109 @@
+"""A Stable-Baselines3 `VecEnv` directly on the kernel."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import Wrapper
+from gymnasium.utils import seeding
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from v2g_gym import InputError
+from v2g_gym.batch import Batch
+from v2g_gym.kernel.state import REWARD
+
+
+class V2GVecEnv(VecEnv):
+    """What `DummyVecEnv` of `Monitor`ed V2G-v0 envs gives, in one kernel call a step.
+
+    It takes the keywords of `gym.make("V2G-v0")`, and `threads`. With `full_info=False` the
+    infos leave out the powers and cost terms, which is faster.
+    """
+
+    def __init__(
+        self, num_envs: int = 1, *, seed: int | None = None, full_info: bool = True, **keywords: Any
+    ) -> None:
+        if keywords.pop("render_mode", None) is not None:
+            raise InputError('V2GVecEnv does not render; use gym.make("V2G-v0", render_mode=...)')
+        self.batch, self.full_info = Batch(num_envs, **keywords), full_info
+        self.layout, self.render_mode = self.batch.layout, None
+        super().__init__(self.batch.envs, *self.batch.spaces())
+        self._generators: list[Any] = [None] * self.num_envs
+        self._returns, self._slot, self._began = np.zeros(self.num_envs), 0, time.time()
+        if seed is not None:
+            self.seed(seed)
+
+    def reset(self) -> np.ndarray:
+        options = self._options[0]
+        if any(other != options for other in self._options):
+            raise InputError("V2GVecEnv takes the same reset options for all its environments")
+        for env, seed in enumerate(self._seeds):
+            if seed is not None or self._generators[env] is None:
+                self._generators[env], _ = seeding.np_random(seed)
+        self._reset_seeds()
+        self._reset_options()
+        return self._begin(options)
+
+    def _begin(self, options: dict[str, Any] | None = None) -> np.ndarray:
+        observation = self.batch.new_observation()
+        self.batch.reset(np.arange(self.num_envs), self._generators, observation, options)
+        self._returns[:], self._slot = 0.0, 0
+        return observation
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._action = self.batch.read_action(actions, (self.num_envs, self.layout.chargers))
+
+    def step_wait(self) -> VecEnvStepReturn:
+        if not self.batch.started:
+            raise RuntimeError("no episode is running; call reset() first")
+        step = self.batch.step(self._action)
+        self._returns += step.outcome[REWARD]
+        self._slot += 1
+        columns: dict[str, Any] = {"TimeLimit.truncated": [False] * self.num_envs}
+        if self.full_info:
+            columns |= {
+                name: step.outcome[row].tolist() for name, row in self.batch.info_rows.items()
+            }
+            columns |= {"requested_kw": step.requested_kw, "power_kw": step.power_kw}
+        observation, done = step.observation, self._slot == self.batch.slots
+        if done:  # all episodes have the same length
+            common = {"l": self._slot, "t": round(time.time() - self._began, 6)}
+            columns["episode"] = [{"r": round(r, 6), **common} for r in self._returns.tolist()]
+            columns["terminal_observation"], observation = observation, self._begin()
+        infos = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+        rewards = step.outcome[REWARD].astype(np.float32)
+        return observation, rewards, np.full(self.num_envs, done), infos
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name == "scenario":
+            return [self.batch.scenario(env) for env in self._get_indices(indices)]
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if len(list(self._get_indices(indices))) != self.num_envs:
+            raise InputError("the environments of a V2GVecEnv share their attributes; set all")
+        setattr(self, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
+    ) -> list[Any]:
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(*args, indices=indices, **keywords)
+        raise AttributeError(f"V2GVecEnv has no separate environments to call {method_name} on")
+
+    def env_is_wrapped(
+        self, wrapper_class: type[Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        """True for `Monitor` alone, whose episode statistics it reports."""
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        return [None] * self.num_envs
