@@ -1,0 +1,132 @@
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from baselines import POLICIES, evaluate, make_policy, mpc, solve
+from baselines.rules import RULES
+from tests import reference
+from tests.scenarios import EXPECTED, any_scenarios, case, play, random_scenario, seeds, small
+
+SERVING = [name for name in RULES if name != "idle"] + ["mpc"]
+FOR_ANY_SCENARIO = [name for name in POLICIES if name != "mpc_expected"]
+
+
+def run(name, scenario, **keywords):
+    env = gym.make("V2G-v0", scenario=scenario, **keywords)
+    return play(env, make_policy(name, env), seed=0)
+
+
+@settings(max_examples=25)
+@given(
+    seeds,
+    st.sampled_from([(), ("losses", "taper", "export", "forecast")]),
+    st.sampled_from([1, 0.6]),
+)
+def test_reachable_targets_are_served_without_congestion(seed, physics, share):
+    scenario = random_scenario(seed, physics, congestion=False).with_problem(rho=1e5)
+    env = gym.make("V2G-v0", scenario=scenario)
+    flat_out, table = play(env, lambda _: np.ones(scenario.chargers))[1], scenario.to_dict()
+    sessions = []
+    for session, car in zip(scenario.sessions, table["sessions"], strict=True):
+        most_kwh = reference.energies(table, car, flat_out)[-1] - session.initial_kwh
+        target_kwh = min(session.target_kwh, session.initial_kwh + share * most_kwh)
+        sessions.append(dataclasses.replace(session, target_kwh=target_kwh))
+    for name in SERVING:
+        infos = run(name, scenario.replace(sessions=sessions), forecast_slots=3)[2]
+        assert sum(info["shortfall"] for info in infos) / 1e5 < 1e-3, name
+
+
+def check_none_beats_the_optimum(scenario):
+    best = solve(scenario)
+    for name in FOR_ANY_SCENARIO:
+        assert -run(name, scenario)[0] >= best.lower_bound - 1e-9 * (1 + abs(best.cost)), name
+
+
+@settings(max_examples=25)
+@given(any_scenarios)
+def test_no_policy_beats_the_optimum(scenario):
+    check_none_beats_the_optimum(scenario)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_no_policy_beats_the_optimum_on_the_cases(name):
+    check_none_beats_the_optimum(case(name))
+
+
+@pytest.mark.parametrize("units", ["fraction", "kw"])
+@pytest.mark.parametrize(
+    ("name", "power_kw"),
+    [
+        ("uncontrolled", [10, 4, 0, 0]),
+        ("as_late_as_possible", [0, 0, 4, 10]),
+        ("steady_rate", [3.5] * 4),
+        ("cheapest_slots_first", [0, 4, 10, 0]),
+        ("valley_filling", [0, 9.5, 4.5, 0]),
+        ("idle", [0] * 4),
+    ],
+)
+def test_one_car_on_paper(name, power_kw, units):
+    scenario = small({"target_kwh": 34}, price=(3, 2, 1, 2), base_load_kw=[30, 15, 20, 25])
+    np.testing.assert_allclose(
+        run(name, scenario, action_units=units)[1].ravel(), power_kw, atol=1e-4
+    )
+
+
+def test_who_goes_first_under_a_limit():
+    cars = {"departure": 3, "target_kwh": 30}, {"departure": 4, "target_kwh": 55}
+    for scenario in (
+        small(*cars, max_power_kw=12),
+        small(*cars, feeders=[{"chargers": [0, 1], "max_power_kw": 12}]),
+    ):
+        for name, first_kw in (
+            ("earliest_deadline_first", [10, 2]),
+            ("least_laxity_first", [2, 10]),
+        ):
+            np.testing.assert_allclose(run(name, scenario)[1][0], first_kw, atol=1e-4)
+    turns = run("round_robin", small({"target_kwh": 60}, {"target_kwh": 60}, max_power_kw=10))[1]
+    np.testing.assert_allclose(turns[:, 0], [0, 10, 0, 10], atol=1e-4)
+
+
+@settings(max_examples=60)
+@given(seeds, st.sampled_from([(), ("taper", "feeders", "export")]))
+def test_mpc_is_optimal_when_no_car_is_still_to_come(seed, physics):
+    scenario = random_scenario(seed, physics)
+    scenario = scenario.replace(sessions=[s for s in scenario.sessions if s.arrival == 0])
+    assert -run("mpc", scenario)[0] == pytest.approx(solve(scenario).cost, rel=1e-5, abs=0.1)
+
+
+@pytest.mark.parametrize("priority", ["running", "departure"])
+def test_mpc_remembers_how_long_a_car_has_stayed(priority):
+    waiting = {"departure": 9, "priority_weight": 1, "battery_weight": 9, "target_kwh": 60}
+    # Cars without power only make it plan again, which must change nothing.
+    visitors = [{"arrival": t, "max_power_kw": 0, "min_power_kw": 0} for t in (1, 2, 3)]
+    scenario = small(waiting, *visitors, kind="user_friendly", price=(1, 3, 2, 1, 2), rho=0.1)
+    scenario = scenario.with_problem(priority=priority)
+    np.testing.assert_allclose(run("mpc", scenario)[1], solve(scenario).power_kw, atol=1e-3)
+
+
+def test_mpc_plans_once_for_each_arrival(monkeypatch):
+    solves, real = [], mpc.run_any
+    monkeypatch.setattr(mpc, "run_any", lambda problem: solves.append(1) or real(problem))
+    scenario = case("workplace_user_friendly")
+    run("mpc", scenario)
+    assert len(solves) == len(set(scenario.rows["arrival"]))
+
+
+def test_a_failed_solve_falls_back_and_is_counted(monkeypatch):
+    monkeypatch.setattr(mpc, "run_any", lambda problem: False)
+    result = evaluate(["mpc"], 2, scenario=case("valley_filling"), progress=False)
+    assert result["mpc"]["solver_failures"] == 8 and result["mpc"]["served_share"] == 1
+    assert "mpc fell back to a safe action 8 times" in str(result)
+
+
+def test_expecting_arrivals_and_early_departures_helps():
+    quick = {"episodes": 4, "slot_minutes": 60, "progress": False}
+    for site in ("residential", "realistic"):
+        result = evaluate(["mpc", "mpc_expected"], site=site, **quick)
+        assert result["mpc_expected"]["gap"] < 0.7 * result["mpc"]["gap"]
+        assert result["mpc_expected"]["solver_failures"] == 0

@@ -1,0 +1,147 @@
+"""Scenarios for the tests: cases with known optima, and random ones full of edge cases."""
+
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from hypothesis import strategies as st
+
+from v2g_gym import Scenario
+
+CASES = Path(__file__).parent / "cases"
+EXPECTED = json.loads((CASES / "expected.json").read_text())
+PHYSICS = ("losses", "taper", "feeders", "export", "forecast", "drivers")
+
+CAR = {
+    "charger": 0,
+    "arrival": 0,
+    "departure": 4,
+    "min_power_kw": -10,
+    "max_power_kw": 10,
+    "capacity_kwh": 60,
+    "min_kwh": 5,
+    "initial_kwh": 20,
+    "target_kwh": 30,
+    "degradation": 0,
+    "cost_weight": 1,
+    "priority_weight": 0,
+    "battery_weight": 0,
+}
+
+
+def case(name):
+    return Scenario.load(CASES / f"{name}.json")
+
+
+def small(*cars, kind="load_flattening", rho=1000, price=(1, 1, 1, 1), **fields):
+    """Hourly slots, and a session on its own charger for each dict of changes to CAR."""
+    sessions = [CAR | {"charger": n} | car for n, car in enumerate(cars)]
+    table = {"format": 1, "slot_minutes": 60, "chargers": max(1, len(cars)), "price": list(price)}
+    table |= {"base_load_kw": [10] * len(price), "problem": {"kind": kind, "rho": rho}}
+    return Scenario.from_dict(table | {"sessions": sessions} | fields)
+
+
+def random_scenario(seed, physics=(), congestion=True, most_chargers=6, most_slots=9):
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    chargers = int(pick(1, rng.integers(1, most_chargers + 1), most_chargers))
+    slots = int(pick(1, *rng.integers(1, most_slots + 1, 3), most_slots))
+    sessions = []
+    for charger in range(chargers):
+        arrival = int(pick(0, 0, rng.integers(slots + 1)))
+        while arrival < slots:
+            departure = arrival + int(rng.integers(1, slots + 3))
+            capacity = pick(8.0, rng.uniform(20, 80))
+            least = pick(0.0, rng.uniform(0, 0.4) * capacity, rng.uniform(0, 1) * capacity)
+            weights = rng.uniform(0.05, 1, 3) * pick((1, 1, 1), (1, 0, 0), (0, 1, 0), (0, 0, 1))
+            car = {
+                "charger": charger,
+                "arrival": arrival,
+                "departure": departure,
+                "min_power_kw": pick(0.0, -7.4, -rng.uniform(1, 22)),
+                "max_power_kw": pick(0.0, 7.4, 11.0, rng.uniform(1, 22)),
+                "capacity_kwh": capacity,
+                "min_kwh": least,
+                "initial_kwh": pick(least, capacity, *rng.uniform(least, capacity, 3)),
+                "target_kwh": pick(least, capacity, *rng.uniform(least, capacity, 3)),
+                "degradation": pick(0.0, rng.uniform(0, 3)),
+                **dict(
+                    zip(("cost_weight", "priority_weight", "battery_weight"), weights, strict=True)
+                ),
+            }
+            if "losses" in physics:
+                car["charge_efficiency"] = pick(1.0, rng.uniform(0.7, 1))
+                car["discharge_efficiency"] = pick(1.0, rng.uniform(0.7, 1))
+            if "taper" in physics:
+                car["taper_start"] = pick(1.0, 0.0, *rng.uniform(0.3, 0.95, 2))
+            if "drivers" in physics:
+                car["stated_departure"] = arrival + int(rng.integers(1, slots + 3))
+            sessions.append(car)
+            arrival = departure + int(pick(0, 0, 1, 3))
+    rng.shuffle(sessions)
+
+    def limits():
+        sizes = [pick(None, 0.0, rng.uniform(1, 20), rng.uniform(0, 20, slots)) for _ in range(2)]
+        return {"min_power_kw": None if sizes[0] is None else -sizes[0], "max_power_kw": sizes[1]}
+
+    price = pick(*rng.uniform(-0.1, 0.3, (2, slots)), -rng.uniform(0, 1, slots), np.zeros(slots))
+    kind = pick("load_flattening", "user_friendly")
+    fields = limits() if congestion else {}
+    if "feeders" in physics:
+        order, half = rng.permutation(chargers).tolist(), (chargers + 1) // 2
+        parts = [order[:half], order[half:], order[: (half + 1) // 2], order]
+        fields["feeders"] = [
+            {"chargers": part, **limits()} for part in parts if part and pick(0, 1, 1)
+        ]
+    if "export" in physics:
+        fields["export_price"] = pick(price - rng.uniform(0, 0.1, slots), float(price.min()))
+    if "forecast" in physics:
+        fields["forecast_error"] = 0.3
+    return Scenario(
+        slot_minutes=pick(5, 15, 60, 90),
+        chargers=chargers,
+        price=price,
+        base_load_kw=pick(0, 30, -20, 2000) + rng.uniform(-10, 10, slots),
+        problem={
+            "kind": kind,
+            "rho": pick(None, 0.5, 1000),
+            "priority": pick("running", "departure"),
+        },
+        sessions=sessions,
+        **fields,
+    )
+
+
+seeds = st.integers(0, 10**6)
+plain_scenarios = st.builds(random_scenario, seeds)
+any_scenarios = st.builds(
+    random_scenario,
+    seeds,
+    st.one_of(st.just(()), st.just(PHYSICS), st.sets(st.sampled_from(PHYSICS))),
+)
+
+
+def play(env, act, **reset):
+    """One episode: (return, applied schedule, infos, observations)."""
+    observations, infos, total, done = [env.reset(**reset)[0]], [], 0.0, False
+    while not done:
+        observation, reward, done, truncated, info = env.step(act(observations[-1]))
+        assert not truncated
+        observations.append(observation)
+        infos.append(info)
+        total += reward
+    return total, np.array([info["power_kw"] for info in infos]), infos, np.array(observations)
+
+
+def play_randomly(scenario, seed=0, size=1.5, **keywords):
+    env, rng = gym.make("V2G-v0", scenario=scenario, **keywords), np.random.default_rng(seed)
+    return play(env, lambda _: size * rng.uniform(-1, 1, scenario.chargers), seed=0)
+
+
+def play_schedule(scenario, power_kw, **keywords):
+    env, rows = gym.make("V2G-v0", scenario=scenario, action_units="kw", **keywords), iter(power_kw)
+    return play(env, lambda _: np.array(next(rows), float), seed=0)
