@@ -1,0 +1,70 @@
+"""Tables in delimited text."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterable, Iterator
+
+from v2g_gym.data.cells import kind_of
+from v2g_gym.data.grid import HEAD_ROWS, Row, table_from_rows
+from v2g_gym.data.table import Table
+from v2g_gym.errors import InputError
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+
+
+def read_delimited(raw: bytes, encoding: str, source: str) -> Table | None:
+    text = io.TextIOWrapper(io.BytesIO(raw), encoding)
+    head = text.read(2**18).lstrip("\ufeff").split("\n")
+    separator = _find_separator([line for line in head if line.strip()][:HEAD_ROWS])
+    text.seek(0)
+    lines = itertools.chain([text.readline().lstrip("\ufeff")], text)
+    layout = f"text separated by {_SEPARATORS.get(separator, 'spaces')}, {encoding}"
+    table = table_from_rows(_rows(lines, separator, source), source, layout, "line")
+    if table is not None and separator == ",":
+        table.decimal = "."
+    return table
+
+
+def _find_separator(lines: list[str]) -> str:
+    """The one that cuts out the most dates, then the most numbers. Decimal commas cut out none."""
+
+    def score(separator: str) -> tuple[bool, int, int]:
+        rows = (next(csv.reader([line[:5000]], delimiter=separator), []) for line in lines)
+        kinds = [[kind_of(cell) for cell in cells] for cells in rows if len(cells) > 1]
+        values = sum(len(row) - row.count("text") - row.count("blank") for row in kinds)
+        return 2 * len(kinds) > len(lines), sum("date" in row for row in kinds), values
+
+    scores = {separator: score(separator) for separator in _SEPARATORS}
+    # Dates cut at a comma ("5 Jan 2024, 10:00") still look like dates, but the header stays whole.
+    labelled = [s for s in scores if any(_is_labels(line, s) for line in lines) and scores[s][1]]
+    best = max(labelled or scores, key=lambda separator: scores[separator][1:])
+    return best if any(scores[best]) else " "
+
+
+def _is_labels(line: str, separator: str) -> bool:
+    kinds = [kind_of(cell) for cell in next(csv.reader([line[:5000]], delimiter=separator), [])]
+    return len(kinds) > 1 and "text" in kinds and "date" not in kinds
+
+
+def _rows(lines: Iterable[str], separator: str, source: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line, width = 1, 2
+    try:
+        for cells in reader:
+            if reader.line_num == line:
+                width = len(cells) or width
+            elif _swallows_rows(cells, separator, width):
+                raise csv.Error("a quote is not closed")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {line}: cannot be split into fields ({error}); check its quotes"
+        ) from None
+
+
+def _swallows_rows(cells: list[str], separator: str, width: int) -> bool:
+    """Whether a cell of several lines holds what should have been rows of their own."""
+    inner = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+    return any(len(row) >= width and "date" in map(kind_of, row) for row in inner)

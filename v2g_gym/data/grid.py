@@ -1,0 +1,153 @@
+"""Finding the table in rows of cells: title lines, the header, and rows that do not fit."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from v2g_gym.data.cells import kind_of, text_of
+from v2g_gym.data.table import Table, unique_names
+from v2g_gym.data.units import is_unit
+from v2g_gym.errors import InputError
+
+HEAD_ROWS = 120  # the header and the first row of data must be among these
+MAX_COLUMNS = 5000
+MAX_CELLS = 100_000_000
+_CHUNK_CELLS = 100_000
+Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
+
+
+class Header(NamedTuple):
+    names: list[str]
+    title_rows: int
+    first_row: int
+
+
+def is_blank(cells: Sequence[Any]) -> bool:
+    return not any(map(text_of, cells))
+
+
+def find_header(rows: list[Sequence[Any]]) -> Header | None:
+    """The header is the row of labels above the first row that looks like most of the others."""
+    kinds = [[kind_of(cell) for cell in cells[:MAX_COLUMNS]] for cells in rows]
+    filled = [len(row) - row.count("blank") for row in kinds]
+    for at, (row, below) in enumerate(itertools.pairwise(kinds)):
+        days = row[1:].count("date") == filled[at] - (row[0] != "blank") > 1 and row[0] != "date"
+        if days and "number" in below and not any("date" in later for later in kinds[at + 1 :]):
+            return Header(unique_names(rows[at]), at, at + 1)  # one column a day
+    dated = sum("date" in row and count > 1 for row, count in zip(kinds, filled, strict=True))
+    numbered = sum(row.count("number") > 1 for row in kinds)
+    anchor = "date" if dated and 4 * dated >= numbered else "number"
+    marks = [
+        row.index(anchor) if anchor in row and count > 1 else None
+        for row, count in zip(kinds, filled, strict=True)
+    ]
+    votes = Counter(mark for mark in reversed(marks) if mark is not None)
+    if not votes:
+        return None
+    usual = votes.most_common(1)[0][0]
+    data = [at for at, mark in enumerate(marks) if mark == usual]
+    enough = max(2, np.median([filled[at] for at in data]) / 2)
+    # A label may be a number (a meter's, or an hour's), but only if no plainer header exists.
+    for allowed in ({"text", "blank"}, {"text", "blank", "number", "clock"}):
+        labels = [
+            at
+            for at, row in enumerate(kinds[: data[-1]])
+            if set(row) <= allowed
+            and at not in data
+            and len(row) > usual
+            and (filled[at] >= enough or (filled[at] and row[0] == "blank" and len(row) == 2))
+        ]
+        for first in data[:5]:
+            above = [at for at in labels if at < first]
+            wide = [at for at in range(first) if filled[at] > 11 and "date" not in kinds[at]]
+            if above and not (wide and filled[wide[-1]] > 2 * filled[above[-1]]):
+                return _with_units(rows, above, filled)
+    if data[0] and filled[data[0] - 1] >= enough and "date" not in kinds[data[0] - 1]:
+        return Header(unique_names(rows[data[0] - 1]), data[0] - 1, data[0])
+    width = max(len(rows[at]) for at in data)
+    return Header(unique_names([""] * width), data[0], data[0])
+
+
+def _with_units(rows: list[Sequence[Any]], labels: list[int], filled: list[int]) -> Header:
+    """A line of units under the names belongs to the header."""
+    at = labels[-1]
+    if at - 1 in labels and _holds_units(rows[at]) and filled[at - 1] >= filled[at]:
+        at -= 1
+    if not _holds_units(rows[at + 1]):
+        return Header(unique_names(rows[at]), at, at + 1)
+    pairs = itertools.zip_longest(map(text_of, rows[at]), map(text_of, rows[at + 1]), fillvalue="")
+    names = [f"{name} [{unit.strip('[]()')}]" if unit else name for name, unit in pairs]
+    return Header(unique_names(names), at, at + 2)
+
+
+def _holds_units(cells: Sequence[Any]) -> bool:
+    kinds = set(map(kind_of, cells))
+    return kinds <= {"text", "blank"} and any(is_unit(text_of(cell)) for cell in cells)
+
+
+def table_from_rows(
+    rows: Iterable[Row], source: str, layout: str, line_word: str, ragged: bool = False
+) -> Table | None:
+    """The table in `rows`, if there is one. With `ragged`, short rows are normal."""
+    body = (row for row in rows if row[1] and (text_of(row[1][0]) or not is_blank(row[1])))
+    head = list(itertools.islice(body, HEAD_ROWS))
+    header = find_header([cells for _, cells in head])
+    if header is None:
+        return None
+    names, first = header.names, head[header.first_row :]
+    if ragged:
+        names = unique_names(names + [""] * (max(len(cells) for _, cells in first) - len(names)))
+    if len(names) > MAX_COLUMNS:
+        raise InputError(f"{source}: more than the limit of {MAX_COLUMNS:,} columns; export fewer")
+    lines, excess, columns = _collect(itertools.chain(first, body), len(names), source)
+    title = [" ".join(filter(None, map(text_of, cells))) for _, cells in head[: header.title_rows]]
+    table = Table(source, layout, dict(zip(names, columns, strict=True)), lines, line_word, title)
+    _drop_misfits(table, np.maximum(excess, 0) if ragged else excess)
+    if header.first_row > header.title_rows:
+        repeats = np.ones(len(table), bool)
+        for cells, label in zip(table.columns.values(), head[header.title_rows][1], strict=False):
+            repeats[repeats] = cells[repeats] == label
+        table.drop(repeats, "repeating the header")
+    return table
+
+
+def _collect(
+    rows: Iterator[Row], width: int, source: str
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Line numbers, each row's cells beyond `width` (negative if short), and the columns."""
+    lines, excess = [], []
+    parts: list[list[np.ndarray]] = [[] for _ in range(width)]
+    while chunk := list(itertools.islice(rows, _CHUNK_CELLS // width)):
+        lines.append(np.array([line for line, _ in chunk]))
+        excess.append(np.array([len(cells) - width for _, cells in chunk]))
+        if len(lines) * _CHUNK_CELLS > MAX_CELLS:
+            raise InputError(f"{source}: more than the limit of {MAX_CELLS:,} cells; split it")
+        block = [cells for _, cells in chunk]
+        for at in np.flatnonzero(excess[-1]):
+            if excess[-1][at] > 0 and is_blank(block[at][width:]):
+                excess[-1][at] = 0
+            block[at] = [*block[at][:width], *[""] * (width - len(block[at]))]
+        for part, cells in zip(parts, np.array(block, object).T, strict=True):
+            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+            part.append(distinct[codes])  # equal cells share one object
+    return np.concatenate(lines), np.concatenate(excess), [np.concatenate(part) for part in parts]
+
+
+def _drop_misfits(table: Table, excess: np.ndarray) -> None:
+    """Cells of a row with too many or too few may have slipped into the wrong columns."""
+    rare = max(1, len(table) // 50)
+    long, short = excess > 0, excess < 0
+    if long.sum() > rare or long.all():
+        row, width = long.argmax(), len(table.columns)
+        raise table.error(
+            f"{width + excess[row]} fields under a header of {width}, and {long.sum():,} rows "
+            "have too many; name every column, and quote values that contain the separator",
+            row,
+        )
+    # Some programs leave out empty fields at the end of a row, but then they do so often.
+    odd = short if short.sum() <= rare and not short.all() else False
+    table.drop(long | odd, "with the wrong number of fields")

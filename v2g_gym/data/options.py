@@ -1,0 +1,91 @@
+"""The settings that every reader takes, checked once."""
+
+import datetime as dt
+import json
+import re
+import zoneinfo
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from v2g_gym.errors import InputError, check_choice, check_integer, suggest
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+
+@dataclass(frozen=True)
+class Options:
+    timezone: Any = None
+    where: Mapping[str, Any] | None = None
+    date_order: str | None = None
+    swap_day_month: bool | None = None
+    century: int | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.timezone is not None:
+            find_zone(self.timezone)
+        check_type(self.where, Mapping, "where", 'a table like { area = "DK2" }')
+        check_type(self.swap_day_month, bool, "swap_day_month", "true or false")
+        check_type(self.sheet, str, "sheet", "a name in quotes")
+        check_option(self.date_order, DATE_ORDERS, "date_order")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}')
+        if self.century is not None and check_integer(self.century, "century") not in (1900, 2000):
+            raise InputError(f"century must be 1900 or 2000, not {self.century}")
+        try:
+            "a".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f'unknown encoding {self.encoding!r}; use one like "cp1250"') from None
+
+
+def check_type(value: Any, kind: Any, name: str, expected: str) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise InputError(f"{name} must be {expected}, not {value!r}")
+
+
+def check_option(value: Any, choices: Iterable[str], name: str) -> None:
+    if value is not None:
+        check_choice(value, choices, name)
+
+
+def find_zone(name: Any) -> dt.tzinfo:
+    """A zone of the tz database, or a fixed offset like "UTC+1". Never the host's own."""
+    if isinstance(name, dt.tzinfo):
+        return name
+    check_type(name, str, "timezone", 'a name like "Europe/Oslo"')
+    fixed = re.fullmatch(r"(?:UTC|GMT)? ?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?", name, re.I)
+    if fixed:
+        offset = dt.timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return dt.timezone(offset if fixed[1] == "+" else -offset)
+    if name not in ("localtime", "posixrules"):
+        try:
+            return zoneinfo.ZoneInfo(name)
+        except (ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):
+            pass
+    zones = {zone.lower(): zone for zone in zoneinfo.available_timezones() - {"localtime"}}
+    if name.lower() in zones:
+        return zoneinfo.ZoneInfo(zones[name.lower()])
+    near = suggest(name, zones.values())
+    hint = near if near.endswith("?") else 'use a name like "Europe/Oslo" or "UTC+1"'
+    raise InputError(f"unknown timezone {name!r}; {hint}")
+
+
+def toml(value: Any) -> str:
+    """A value as a site file writes it."""
+    if isinstance(value, Mapping):
+        keys = [key if re.fullmatch(r"[\w-]+", key, re.ASCII) else toml(key) for key in value]
+        pairs = (f"{key} = {toml(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{listed(value, len(value))}]"
+    return json.dumps(value, ensure_ascii=False, default=str)
+
+
+def listed(values: Iterable[Any], most: int = 30) -> str:
+    """Candidates for a message, quoted so that each can be pasted into a setting."""
+    items = list(values)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(toml, items[:most])) + more

@@ -1,0 +1,156 @@
+"""Tables in JSON and in pandas objects."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from v2g_gym.data.cells import kind_of
+from v2g_gym.data.grid import MAX_CELLS, MAX_COLUMNS, table_from_rows
+from v2g_gym.data.table import Table, unique_names
+from v2g_gym.errors import InputError
+
+Columns = dict[str, list[Any]]
+
+
+def table_from_frame(frame: pd.DataFrame | pd.Series) -> Table:
+    frame = frame.to_frame(frame.name or "value") if isinstance(frame, pd.Series) else frame
+    parts = [(name, frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
+    for level, name in enumerate(frame.index.names):
+        labels = frame.index.get_level_values(level)
+        if name not in list(frame.columns) and (name or labels.dtype.kind not in "iu"):
+            parts.insert(0, (name or "index", labels.to_series()))
+    names = unique_names([" ".join(map(str, n)) if isinstance(n, tuple) else n for n, _ in parts])
+    columns = {name: _cells(values) for name, (_, values) in zip(names, parts, strict=True)}
+    return Table("DataFrame", "DataFrame", columns, np.arange(len(frame)), decimal=".")
+
+
+def _cells(values: pd.Series) -> np.ndarray:
+    if values.dtype.kind == "M":
+        zoned = values.dt.tz is not None
+        times = (values.dt.tz_convert(None) if zoned else values).to_numpy("datetime64[us]")
+        return np.datetime_as_string(times, timezone="UTC" if zoned else "naive").astype(object)
+    if values.dtype == object:
+        values = values.map(lambda cell: cell if pd.api.types.is_hashable(cell) else str(cell))
+    return values.to_numpy(object, na_value=None)
+
+
+def json_tables(text: str, source: str) -> dict[str, Table]:
+    """Every table in a JSON or JSON Lines text, by the keys that lead to it."""
+    try:
+        return dict(_search(_documents(text), "", [], source))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{source}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}); "
+            "export it again"
+        ) from None
+    except RecursionError:
+        raise InputError(f"{source}: nested too deeply to be a table; export it as CSV") from None
+
+
+def _documents(text: str) -> Any:
+    decoder, at = json.JSONDecoder(parse_int=_integer), 0
+    documents: list[Any] = []
+    while True:
+        while at < len(text) and text[at] in " \t\r\n\ufeff":
+            at += 1
+        if at == len(text):
+            return documents[0] if len(documents) == 1 else documents
+        document, at = decoder.raw_decode(text, at)
+        documents.append(document)
+
+
+def _integer(digits: str) -> int | str:
+    return int(digits) if len(digits) < 100 else digits
+
+
+def _search(node: Any, path: str, title: list[str], source: str) -> Iterator[tuple[str, Table]]:
+    if isinstance(node, dict):
+        title = title + [f"{key}: {value}" for key, value in node.items() if isinstance(value, str)]
+        if isinstance(node.get("columns"), list) and isinstance(node.get("data"), list):
+            rows = [node["columns"], *node["data"]]
+            if isinstance(node.get("index"), list) and all(isinstance(r, list) for r in rows):
+                rows = [[k, *row] for k, row in zip(["index", *node["index"]], rows, strict=False)]
+            node = rows
+    table = None
+    if isinstance(node, list) and node and all(isinstance(row, list) for row in node):
+        cells = ([str(c) if isinstance(c, list | dict) else c for c in row] for row in node)
+        table = table_from_rows(enumerate(cells, 1), source, "JSON", "record")
+    elif columns := _columns(node, source):
+        arrays = [np.fromiter(cells, object, len(cells)) for cells in columns.values()]
+        named = dict(zip(unique_names(list(columns)), arrays, strict=True))
+        table = Table(source, "JSON", named, np.arange(len(arrays[0])) + 1, "record")
+    if table is not None:
+        table.title, table.decimal = title + table.title, "."
+        yield path or "records", table
+    elif isinstance(node, dict | list):
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            if isinstance(child, dict | list):
+                yield from _search(child, f"{path}.{key}".lstrip("."), title, source)
+
+
+def _columns(node: Any, source: str) -> Columns:
+    """The columns of a list of records, of parallel lists, or of either keyed by time or row."""
+    if isinstance(node, list):
+        if not any(isinstance(record, dict) for record in node[:100]) or _wraps_tables(node):
+            return {}
+        return _from_records([r if isinstance(r, dict) else {} for r in node], source)
+    if not isinstance(node, dict) or len(node) == 0:
+        return {}
+    if _is_keyed(node):
+        rows = (row if isinstance(row, dict) else {"value": row} for row in node.values())
+        return {"index": list(node), **_from_records(list(rows), source)}
+    if all(isinstance(column, dict) and _is_keyed(column) for column in node.values()):
+        keys = list(dict.fromkeys(key for column in node.values() for key in column))
+        rows = ({name: column.get(key) for name, column in node.items()} for key in keys)
+        return {"index": keys, **_from_records(list(rows), source)}
+    lists = {
+        key: cells
+        for key, cells in node.items()
+        if isinstance(cells, list) and cells and not any(isinstance(c, dict | list) for c in cells)
+    }
+    if len(lists) > 1 and len({len(cells) for cells in lists.values()}) == 1:
+        return lists
+    return {}
+
+
+def _is_keyed(node: dict[str, Any]) -> bool:
+    keys = [key for key, _ in zip(node, range(5), strict=False)]
+    return len(keys) > 1 and all(
+        (key.isdigit() or kind_of(key) == "date") and not isinstance(node[key], list)
+        for key in keys
+    )
+
+
+def _wraps_tables(records: list[Any]) -> bool:
+    """Whether these few records only hold longer lists, such as one for each meter."""
+    if len(records) > 100 or not isinstance(records[0], dict):
+        return False
+    values = records[0].values()
+    longest = max((len(value) for value in values if isinstance(value, list)), default=0)
+    dates = sum(kind_of(value) == "date" for value in values if isinstance(value, str))
+    return longest > 1 and (dates == 0 or len(records) == 1 and longest > 20)
+
+
+def _from_records(records: list[dict[str, Any]], source: str) -> Columns:
+    columns: Columns = {}
+    for row, record in enumerate(records):
+        for name, cell in _flatten(record, ""):
+            if name not in columns:
+                if len(columns) >= min(MAX_COLUMNS, MAX_CELLS // len(records)):
+                    raise InputError(f"{source}: too many different fields; export fewer")
+                columns[name] = [None] * len(records)
+            columns[name][row] = cell
+    return columns
+
+
+def _flatten(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, list):  # of revisions, such as a driver's inputs: the last one holds
+            value = value[-1] if value and isinstance(value[-1], dict) else str(value or "")
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

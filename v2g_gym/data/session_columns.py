@@ -1,0 +1,199 @@
+"""Which column of a table of charging sessions holds what."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from v2g_gym.data.cells import squash
+from v2g_gym.data.options import listed, toml
+from v2g_gym.data.quantities import holds_durations, holds_numbers
+from v2g_gym.data.stamps import describe
+from v2g_gym.data.table import Table
+from v2g_gym.data.units import load_unit
+from v2g_gym.errors import check_keys
+
+TIMES = ("arrival", "departure", "stated_departure")
+ALIASES = {
+    "energy_kwh": "energy",
+    "charger_id": "charger",
+    "capacity_kwh": "capacity",
+    "max_power_kw": "max_power",
+}
+_WHEN = "(date|time|stamp|datum|zeit|punkt|uhrzeit|dato|tid|tijd|heure|hora|fecha|at|on|ts|dt|de|of"
+_WHEN += "|day|local|utc|gmt)*"
+_OF = "(session|transaction|event|ev|vehicle|car|parking|park|actual)?"
+_CHARGE = "(charge|charging|lade)"
+_START = "(start(ed|s)?|begin|beginn|from|von|fra|debut|inicio|inizio)"
+_END = "(end(ed|s|e)?|stop(ped)?|finish(ed)?|to|until|bis|til|slutt?|fin|fine|eind|einde)"
+_SOC = "(battery)?(soc|stateofcharge)"
+_ID = "(id|name|no|nr|number|code|ref|serial)?"
+
+
+def _timed(*cores: str) -> tuple[str, ...]:
+    return tuple(f"{_WHEN}{_OF}({core}){_OF}{_WHEN}" for core in cores)
+
+
+# Patterns for a name without its unit and punctuation. An earlier one wins over a later one.
+_NAMES = {
+    "arrival": _timed(
+        f"arriv(al|ed|e|ee)|plug(ged)?in|connect(ion|ed)?{_START}?|checkin|ankunft|ankomst|aankomst"
+        f"|{_START}plug(ged)?in",
+        _START,
+        f"{_CHARGE}{_START}|{_START}{_WHEN}{_CHARGE}",
+        "created",
+    ),
+    "departure": _timed(
+        f"depart(ure|ed)?|plug(ged)?out|unplug(ged)?|disconnect(ion|ed)?|connection{_END}|checkout"
+        f"|abfahrt|avreise|vertrek|leave|left|{_END}plug(ged)?out",
+        _END,
+        f"{_CHARGE}{_END}|{_END}{_WHEN}{_CHARGE}",
+    ),
+    "duration": (
+        "(total)?(connect(ion|ed)|plug(ged)?(in)?|park(ing|ed)|dwell|stay|sojourn)(time|duration)?"
+        "|(duration|time)(connected|parked|pluggedin)|standzeit|parkdauer",
+        "(total|session)*(duration|dauer|duree|varighet|duur|duracion)|(total|session)(time|length)",
+    ),
+    "energy": (
+        "(total)?(energy)?(delivered|charged|consumed|dispensed|supplied|added|used)(energy)?",
+        f"(total|session|{_CHARGE})*(energy|energie|energi|energia|consumption|usage|verbrauch"
+        "|energiemenge|menge|forbruk|forbrug|volume|el)(total|session|consumption|usage)?",
+    ),
+    "charger": (
+        f"(evse|charger|charge(point|box)|chargingpoint|cp|ladepunkt|lader|laadpaal){_ID}",
+        f"(charging|lade)?station{_ID}",
+        f"(parking)?(space|spot|bay){_ID}",
+    ),
+    "connector": (f"(connector|port|socket|outlet|plug|ccs|anschluss){_ID}",),
+    "capacity": (
+        "(vehicle|ev)?(battery|energy|usable)?capacity|batterysize|battery|\\w*kapazitat",
+    ),
+    "initial_soc": (
+        f"{_SOC}(at|on)?(arrival|start|initial|init|begin|in|plugin)"
+        f"|(arrival|start|starting|initial|begin){_SOC}",
+    ),
+    "final_soc": (
+        f"{_SOC}(at|on)?(departure|end|final|stop|out|plugout)"
+        f"|(departure|end|ending|final|stop){_SOC}",
+    ),
+    "max_power": (f"(max|maximum|peak){_CHARGE}?(power|rate|leistung)?|pmax|power(max|peak)",),
+    "stated_departure": _timed(
+        "(estimated|requested|stated|planned|expected|scheduled|declared)(departure|end|leave)"
+    ),
+}
+ROLES = tuple(_NAMES)
+_PATTERNS = {role: [re.compile(name) for name in names] for role, names in _NAMES.items()}
+_PLAIN_DATE = re.compile(f"{_OF}{_CHARGE}?(date|datum|dato|day|fecha)")
+_CHARGING_TIME = re.compile(f"(active|total)?{_CHARGE}(time|duration|dauer|zeit)|timecharging")
+_OTHER_ENERGY = re.compile("request|capacit|meter|remain|need|target|battery|max|price|cost|saving")
+_UNIT_SUFFIX = re.compile(
+    "(in)?([kmg]?wh|kw|(?<=power)w|(?<=max)w|hhmm(ss)?|hours|hrs?|min(ute)?s?|sec(ond)?s?|pct"
+    "|percent|cet|cest)$|^kwh"
+)
+
+
+def _keys(name: str) -> set[str]:
+    """A name without its brackets; also without its unit, and the objects it is nested in."""
+    bare = re.sub(r"[(\[].*?[)\]]| #\d+$", "", name)
+    keys = {squash(bare), squash(bare.rpartition(".")[2]), squash(re.sub(r"[ _][hsw]$", "", bare))}
+    return keys | {_UNIT_SUFFIX.sub("", key) for key in keys}
+
+
+def _named(table: Table, pattern: re.Pattern[str]) -> list[str]:
+    return [name for name in table.columns if any(map(pattern.fullmatch, _keys(name)))]
+
+
+def recognise(table: Table, role: str, taken: set[str]) -> list[str]:
+    """The columns with the best of the usual names for `role`, and content to match."""
+    for pattern in _PATTERNS[role]:
+        found = [n for n in _named(table, pattern) if n not in taken and _suits(table, n, role)]
+        if found:
+            return found
+    if role != "energy":
+        return []
+    return [
+        name
+        for name in table.columns
+        if (unit := load_unit(name)) and unit.kind == "energy" and name not in taken
+        if not _OTHER_ENERGY.search(squash(name)) and holds_numbers(table, name)
+    ]
+
+
+def _suits(table: Table, name: str, role: str) -> bool:
+    if role in TIMES:
+        return bool(describe(table, name))
+    if role == "duration":
+        return holds_durations(table, name) and table.kind(name) != "date"
+    if role in ("charger", "connector"):
+        return table.kind(name) != "blank"
+    return holds_numbers(table, name)
+
+
+def find_session_columns(table: Table, given: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The column of each field that the table has. A time may take two: a date and a clock."""
+    check_keys(given, (*ROLES, *ALIASES), "columns")
+    given = {ALIASES.get(role, role): names for role, names in given.items()}
+    found = {role: _given(table, role, names) for role, names in given.items()}
+    if found.get("duration"):
+        found.setdefault("departure", [])
+    for role in (role for role in ROLES if role not in found):
+        names = recognise(table, role, {name for used in found.values() for name in used})
+        if role in TIMES:
+            names = _one_time(table, names)
+        if len(names) > 1 and not (role in TIMES and _is_date_and_clock(table, names)):
+            choice = f"choose one, as in columns = {toml({role: names[0]})}"
+            problem = f"several columns could be the {role}: {listed(names)}; {choice}"
+            if role in ("arrival", "departure", "energy"):
+                raise table.error(problem)
+            table.notes.append(f"left out, because {problem}")
+            names = []
+        found[role] = names
+    if len(found["arrival"]) == 1 and describe(table, found["arrival"][0]) == "clock":
+        dates = [name for name in _named(table, _PLAIN_DATE) if describe(table, name) == "day"]
+        found["arrival"] = dates + found["arrival"] if len(dates) == 1 else []
+    _check_complete(table, found)
+    if found["departure"]:
+        # A time of day alone cannot show a stay of more than 24 hours.
+        clock_only = describe(table, found["departure"][0]) == "clock"
+        found["departure" if clock_only and found["duration"] else "duration"] = []
+    return {role: found[role] for role in ROLES if found[role]}
+
+
+def _given(table: Table, role: str, names: Any) -> list[str]:
+    if names is False or names == "":
+        return []
+    many = list(names) if isinstance(names, list | tuple) else [names]
+    if len(many) not in ((1, 2) if role in (*TIMES, "charger") else (1,)):
+        raise table.error(f"columns: give {role} one name, or for a time a date and a time column")
+    return [table.find(name, f"columns.{role}") for name in many]
+
+
+def _one_time(table: Table, names: list[str]) -> list[str]:
+    """Prefer a whole stamp to its parts and UTC to local time, and put a date before a clock."""
+    kinds = {name: describe(table, name) for name in names}
+    names = [name for name in names if kinds[name] == "stamp"] or names
+    universal = [name for name in names if re.search("utc|gmt", squash(name))]
+    if len(universal) == 2 or (len(universal) == 1 and kinds[universal[0]] == "stamp"):
+        names = universal
+    return sorted(names, key=lambda name: kinds[name] == "clock")
+
+
+def _is_date_and_clock(table: Table, names: list[str]) -> bool:
+    return [describe(table, name) for name in names] == ["day", "clock"]
+
+
+def _check_complete(table: Table, found: dict[str, list[str]]) -> None:
+    stays = found["departure"] or found["duration"]
+    if found["arrival"] and not stays and (charging := _named(table, _CHARGING_TIME)):
+        raise table.error(
+            f"has no departure, only the charging time {toml(charging[0])}. Cars stay longer than "
+            "they charge, so it hides their flexibility; to use it as the stay anyway, set "
+            f"columns = {toml({'duration': charging[0]})}"
+        )
+    needed = {"arrival": found["arrival"], "departure": stays, "energy": found["energy"]}
+    if missing := [role for role, names in needed.items() if not names]:
+        instead = " (or duration in place of departure)" * ("departure" in missing)
+        raise table.error(
+            f"no column was recognised as the {' or the '.join(missing)}; the columns are "
+            f"{listed(table.columns)}. Name them with "
+            f"columns = {toml(dict.fromkeys(missing, '...'))}{instead}"
+        )

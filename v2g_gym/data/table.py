@@ -1,0 +1,204 @@
+"""A table of raw cells that keeps count of the rows taken out of it."""
+
+import difflib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from v2g_gym.data.cells import BLANKS, fold, kind_of, squash, text_of
+from v2g_gym.data.options import listed, toml
+from v2g_gym.data.report import NOT_SELECTED, Report
+from v2g_gym.errors import InputError
+
+SAMPLE_CELLS = 200
+
+
+@dataclass
+class Table:
+    source: str
+    layout: str
+    columns: dict[str, np.ndarray]
+    lines: np.ndarray  # where each row is in the file
+    line_word: str = "row"
+    title: list[str] = field(default_factory=list)  # whatever stands above the header
+    decimal: str | None = None  # the format's own mark, used if the numbers do not settle it
+    dropped: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    # What the reader has understood so far.
+    date_order: str | None = None
+    used: dict[str, str] = field(default_factory=dict)
+    unit: str = ""
+    zone: str = ""
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def error(self, problem: str, row: Any = None) -> InputError:
+        place = "" if row is None else f", {self.place(row)}"
+        return InputError(f"{self.source}{place}: {problem}")
+
+    def place(self, row: Any) -> str:
+        return f"{self.line_word} {self.lines[row]}"
+
+    def cell(self, name: str, row: Any) -> str:
+        """One cell, quoted for a message."""
+        return toml(text_of(self.columns[name][row])[:80])
+
+    def distinct(self, name: str) -> tuple[np.ndarray, list[Any]]:
+        """Each row's position in a list of the column's different cells."""
+        codes, cells = pd.factorize(self.columns[name], use_na_sentinel=False)
+        return codes, cells.tolist()
+
+    def texts(self, name: str) -> np.ndarray:
+        """The column as text, "" where a cell is missing."""
+        codes, cells = self.distinct(name)
+        texts = ["" if text in BLANKS else text for text in map(text_of, cells)]
+        return np.array(texts, object)[codes]
+
+    def sample(self, name: str) -> list[str]:
+        """Filled cells from all over the column."""
+        cells = self.columns[name]
+        if len(cells) > SAMPLE_CELLS:
+            cells = cells[np.linspace(0, len(cells) - 1, SAMPLE_CELLS).astype(int)]
+        texts = [text for text in map(text_of, cells) if text not in BLANKS]
+        if texts or len(self) <= SAMPLE_CELLS:
+            return texts
+        rare = map(text_of, self.distinct(name)[1][:SAMPLE_CELLS])
+        return [text for text in rare if text not in BLANKS]
+
+    def kind(self, name: str) -> str:
+        """What most of the column's filled cells look like."""
+        kinds = Counter(map(kind_of, self.sample(name)))
+        return max(kinds, key=lambda kind: (kinds[kind], kind != "text"), default="blank")
+
+    def find(self, wanted: Any, setting: str) -> str:
+        """The column that a setting names: exactly, loosely, or by the start of its name."""
+        if not isinstance(wanted, str):
+            raise self.error(f"{setting} must name a column, in quotes, not {wanted!r}")
+        if wanted in self.columns:
+            return wanted
+        for matches in (
+            lambda name: fold(name) == fold(wanted),
+            lambda name: squash(name) == squash(wanted),
+            lambda name: fold(name).startswith((f"{fold(wanted)} (", f"{fold(wanted)} [")),
+            lambda name: fold(name).endswith(f".{fold(wanted)}"),
+        ):
+            found = list(filter(matches, self.columns))
+            if len(found) == 1:
+                return found[0]
+        raise self.error(
+            f"{setting} names {toml(wanted)}, but there is no such column"
+            f"{_nearest(wanted, list(self.columns))} The columns are {listed(self.columns)}"
+        )
+
+    def drop(self, rows: np.ndarray, reason: str) -> None:
+        if rows.any():
+            self.dropped[reason] += int(rows.sum())
+            self.columns = {name: cells[~rows] for name, cells in self.columns.items()}
+            self.lines = self.lines[~rows]
+
+    def select(self, where: Mapping[str, Any]) -> None:
+        """Keep the rows that have the wanted value, or one of a list, in each named column."""
+        for key, wanted in where.items():
+            name = self.find(key, "where")
+            values = wanted if isinstance(wanted, list | tuple | set) else [wanted]
+            codes, cells = self.distinct(name)
+            texts = [text_of(cell) for cell in cells]
+            chosen = np.zeros(len(cells), bool)
+            for value in values:
+                hits = _equal_cells(texts, value)
+                if not hits.any():
+                    raise self.error(
+                        f"no row has {name} = {toml(value)}{_nearest(str(value), texts[:1000])} "
+                        f"Set where to one of {listed(sorted(set(texts)))}"
+                    )
+                chosen |= hits
+            self.drop(~chosen[codes], NOT_SELECTED)
+
+    def check_readable(self, name: str, failed: np.ndarray, what: str, remedy: str) -> None:
+        """A few bad cells are bad rows. A majority means that the column was misunderstood."""
+        if not failed.any():
+            return
+        filled = self.texts(name) != ""
+        bad = failed & filled
+        if 2 * bad.sum() > filled.sum():
+            row = bad.argmax()
+            raise self.error(
+                f"{self.cell(name, row)} in the column {toml(name)} is not {what}, like "
+                f"{bad.sum():,} of its {filled.sum():,} cells; {remedy}",
+                row,
+            )
+
+
+class Tally:
+    """Marks rows as unusable, each under the first reason that applies."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, self.kept = table, np.ones(len(table), bool)
+
+    def drop(self, rows: np.ndarray, reason: str) -> None:
+        if count := int((rows & self.kept).sum()):
+            self.table.dropped[reason] += count
+            self.kept &= ~rows
+
+    def drop_missing(self, values: np.ndarray, name: str, what: str) -> None:
+        missing = np.isnan(values)
+        if (missing & self.kept).any():
+            self.drop(missing & (self.table.texts(name) == ""), f"with no {what}")
+            self.drop(missing, f"with an unreadable {what}")
+
+    def check_any_left(self) -> None:
+        if not self.kept.any():
+            reasons = ", ".join(f"{count:,} {why}" for why, count in self.table.dropped.items())
+            raise self.table.error(f"no usable row ({reasons}); check the columns and the export")
+
+
+def summarize(tables: list[Table], kept: int, **found: Any) -> Report:
+    """The report on one or more tables, of which `kept` rows are left."""
+    dropped = dict(sum((table.dropped for table in tables), Counter[str]()))
+    others = f" and {len(tables) - 1} more" if len(tables) > 1 else ""
+    report = Report(
+        source=tables[0].source + others,
+        rows=kept + sum(dropped.values()),
+        dropped=dropped,
+        layout="; ".join(dict.fromkeys(table.layout for table in tables)),
+        columns=tables[0].used,
+        unit="; ".join(dict.fromkeys(table.unit for table in tables)),
+        zone="; ".join(dict.fromkeys(table.zone for table in tables)),
+        notes=tuple(dict.fromkeys(note for table in tables for note in table.notes)),
+        **found,
+    )
+    report.warn()
+    return report
+
+
+def unique_names(header: Sequence[Any]) -> list[str]:
+    names, seen = [], Counter[str]()
+    for position, cell in enumerate(header, 1):
+        name = " ".join(text_of(cell).split()) or f"column {position}"
+        while seen[name]:
+            seen[name] += 1
+            name = f"{name} #{seen[name]}"
+        seen[name] += 1
+        names.append(name)
+    return names
+
+
+def _equal_cells(texts: list[str], value: Any) -> np.ndarray:
+    exact = np.array(texts, object) == text_of(value)
+    if exact.any():
+        return exact
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return pd.to_numeric(np.array(texts, object), errors="coerce") == value
+    wanted = fold(text_of(value))
+    return np.array([fold(text) == wanted for text in texts], bool)
+
+
+def _nearest(wanted: str, names: list[str]) -> str:
+    folded = {fold(name): name for name in names}
+    near = difflib.get_close_matches(fold(wanted), folded, n=1)
+    return f"; did you mean {toml(folded[near[0]])}?" if near else "."
