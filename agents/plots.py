@@ -33,7 +33,7 @@ def plot_day(scenario: Scenario, schedules: Mapping[str, np.ndarray]) -> Figure:
     if not schedules or any(np.shape(power_kw) != shape for power_kw in schedules.values()):
         raise InputError(f"give one or more schedules of shape {shape}")
     figure = Figure(figsize=(12, 8.4), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 1.75))
+    (top,), (bottom,) = figure.subfigures(2, 1, height_ratios=(1, 1.75), squeeze=False)
     _draw_curves(top, scenario, schedules)
     heat, charge = bottom.subplots(2, len(schedules), sharey="row", squeeze=False)
     most_kw = max(np.abs(power_kw).max() for power_kw in schedules.values()) or 1.0
@@ -94,7 +94,13 @@ def _draw_charge(axes: Axes, scenario: Scenario, energy_kwh: np.ndarray, colour:
     axes.add_collection(LineCollection(lines, colors=colour, linewidths=1, alpha=alpha))
     leaving = rows[rows["departure"] <= scenario.slots]
     targets = 100 * leaving["target_kwh"] / leaving["capacity_kwh"]
-    marks = {"ls": "", "marker": "o", "ms": 2.5, "color": style.BLACK, "alpha": max(alpha, 0.3)}
+    marks: dict[str, Any] = {
+        "ls": "",
+        "marker": "o",
+        "ms": 2.5,
+        "color": style.BLACK,
+        "alpha": max(alpha, 0.3),
+    }
     axes.plot(edges[leaving["departure"]], targets, label="target at departure", **marks)
     axes.set_ylim(0, 102)
     style.tidy(axes)
@@ -109,7 +115,7 @@ def plot_gaps(evaluation: Evaluation, problem: str | None = None) -> Figure:
         ends = [row["gap"] if row[end] is None else row[end] for end in ("gap_low", "gap_high")]
         axes.plot(100 * np.array(ends), [place, place], color=style.BLUE, lw=2, marker="|", ms=8)
         axes.plot(100 * row["gap"], place, "o", color=style.BLUE, ms=5)
-        beside = {"xytext": (8, 0), "textcoords": "offset points", "va": "center"}
+        beside: dict[str, Any] = {"xytext": (8, 0), "textcoords": "offset points", "va": "center"}
         axes.annotate(percent(row["gap"]), (100 * max(ends), place), **beside)
     axes.axvline(100, color=style.GREY, lw=1, ls="--")
     axes.set_xscale("symlog", linthresh=1, linscale=0.5)

@@ -96,7 +96,7 @@ class V2GVecEnv(VecEnv):
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
     ) -> list[Any]:
         if method_name == "get_wrapper_attr":
-            return self.get_attr(*args, indices=indices, **keywords)
+            return self.get_attr(args[0] if args else keywords["name"], indices)
         raise AttributeError(f"V2GVecEnv has no separate environments to call {method_name} on")
 
     def env_is_wrapped(

@@ -61,7 +61,7 @@ class MPC(Policy):
     def _make_plan(self, view: View) -> Plan | None:
         slots = lasts_slots = int(view.deadline_slots.max())
         present = np.flatnonzero(view.plugged)
-        sessions = [_session(view, n) for n in present]
+        sessions = [_session(view, n) for n in present.tolist()]
         stayed, due_kwh = list(view.stayed_slots[present]), list(view.need_kwh[present])
         if self.expectations is not None:
             lasts_slots = min(slots, max(1, round(1 / view.slot_hours)))

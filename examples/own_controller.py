@@ -9,7 +9,7 @@ from baselines import evaluate
 layout = gym.make("V2G-v0").unwrapped.layout
 
 
-def lean_against_the_load(observation):
+def lean_against_the_load(observation: np.ndarray) -> np.ndarray:
     """Charge steadily, but faster while the base load is below its average."""
     view = layout.decode(observation)
     slots = np.maximum(view.deadline_slots, 1)

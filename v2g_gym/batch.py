@@ -49,7 +49,8 @@ class Batch:
         shape = self.source.shape
         if forecast_slots is None:
             forecast_slots = slots_in_a_day(shape.slot_minutes)
-        forecast_slots = check_integer(forecast_slots, "forecast_slots", 1, MAX_SLOTS)
+        # The present slot is always shown.
+        forecast_slots = max(1, check_integer(forecast_slots, "forecast_slots", 0, MAX_SLOTS))
         self.layout = Layout(
             chargers=shape.chargers,
             forecast_slots=forecast_slots,
@@ -229,4 +230,8 @@ class Batch:
 
 
 def _feeders_vary(shape: Shape) -> bool:
-    return any(np.ndim(f.min_power_kw) or np.ndim(f.max_power_kw) for f in shape.feeders)
+    return any(
+        isinstance(limit, np.ndarray)
+        for f in shape.feeders
+        for limit in (f.min_power_kw, f.max_power_kw)
+    )

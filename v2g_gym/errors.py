@@ -58,9 +58,12 @@ def check_number(
     """A finite number in [low, high], or in (low, high] with `above`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if not abs(value) < 1e300:
-        raise InputError(f"{name} must be a finite number, not {value}")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number, not {number}")
     if number < low or (above and number == low):
         raise InputError(f"{name} must be {'above' if above else 'at least'} {low:g}, not {value}")
     if number > high:

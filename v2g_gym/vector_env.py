@@ -84,7 +84,7 @@ class V2GVectorEnv(gym.vector.VectorEnv):
         observation = self.batch.new_observation()
         if not mask.all():
             self.batch.observe(observation)
-        for env in np.flatnonzero(mask):
+        for env in np.flatnonzero(mask).tolist():
             if seeds[env] is not None or self._generators[env] is None:
                 self._generators[env], _ = seeding.np_random(seeds[env])
         self._reset(mask, observation, options)

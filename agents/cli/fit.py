@@ -11,14 +11,14 @@ from v2g_gym import InputError
 
 
 def fit(
-    site: Annotated[Path, typer.Argument(help="The site file of a recorded site.")],
+    site: Annotated[str, typer.Argument(help="The site file of a recorded site.")],
     out: Annotated[
         Path | None,
         typer.Option("--out", "-o", help="Where to write [default: NAME.figures.json]."),
     ] = None,
 ) -> None:
     """Fit a generated site to the training weeks of a recorded one."""
-    out = out or Path(f"{site.stem}.figures.json")
+    out = out or Path(f"{Path(site).stem}.figures.json")
     if out.suffix.lower() != ".json":
         raise InputError(f"{out}: figures are JSON; give a name that ends in .json")
     check_outputs([out], [site])

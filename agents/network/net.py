@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from agents.network.frame import CAR_FEATURES, KW_PER_CHARGER, SITE_FEATURES, Frame
-from agents.network.projection import project, total_by
+from agents.network.projection import clip, project, total_by
 from baselines.reach import power_for_kw, power_interval_kw
 
 WIDTH = 64
@@ -30,7 +30,7 @@ def situation(frame: Frame) -> Situation:
     h, site, full_kw, count = cars.slot_hours, cars.site, cars.full_power_kw, len(sites.cars)
     low_kw, high_kw = power_interval_kw(cars, h)
     must_kw = power_for_kw(cars, cars.need_kwh - cars.later_kwh, h)
-    floor_kw = must_kw.clamp(low_kw, high_kw)
+    floor_kw = clip(must_kw, low_kw, high_kw)
     steady_kw = power_for_kw(cars, cars.need_kwh, h) / cars.deadline_slots
 
     # The load ahead if every car kept its steady rate, summed up to each slot.

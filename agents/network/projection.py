@@ -23,6 +23,11 @@ def total_by(values: Tensor, group: Tensor, groups: int) -> Tensor:
     return values.new_zeros((groups, *values.shape[1:])).index_add_(0, group, values)
 
 
+def clip(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`clamp`, but at a bound the gradient always goes to that bound, even if the two are equal."""
+    return high.where(values >= high, low.where(values <= low, values))
+
+
 def project(request_kw: Tensor, low_kw: Tensor, high_kw: Tensor, levels: Sequence[Level]) -> Tensor:
     """`levels` run from the innermost feeders to the site."""
     for group, min_kw, max_kw in levels[:-1]:
@@ -32,7 +37,7 @@ def project(request_kw: Tensor, low_kw: Tensor, high_kw: Tensor, levels: Sequenc
         high_kw = _meet(request_kw, *bounds, group, max_kw, highest_kw > max_kw, high_kw)
         low_kw = _meet(request_kw, *bounds, group, min_kw, lowest_kw < min_kw, low_kw)
     group, min_kw, max_kw = levels[-1]
-    power_kw = request_kw.clamp(low_kw, high_kw)
+    power_kw = clip(request_kw, low_kw, high_kw)
     total_kw = total_by(power_kw.detach(), group, len(min_kw))
     goal_kw = total_kw.clamp(min_kw, max_kw)
     return _meet(request_kw, low_kw, high_kw, group, goal_kw, goal_kw != total_kw, power_kw)
@@ -52,7 +57,7 @@ def _meet(
         return otherwise_kw
     shift_kw = _shifts(request_kw, low_kw, high_kw, group, goal_kw.where(wanted, torch.inf))
     shifted_kw = request_kw - shift_kw[group]
-    power_kw = shifted_kw.clamp(low_kw, high_kw)
+    power_kw = clip(shifted_kw, low_kw, high_kw)
     if power_kw.requires_grad:
         # λ is a constant above. The free cars share any change of the sum, which is its gradient.
         free = ((low_kw < shifted_kw) & (shifted_kw < high_kw)).to(power_kw.dtype)

@@ -96,9 +96,12 @@ class Backprop(Learner):
 class Reinforcement(Learner):
     """SB3's PPO, SAC or TD3, unchanged, on the native VecEnv."""
 
+    ACTOR_SHARE, CRITIC_FIRST = 0.2, 0.2  # of the learning rate, and of the budget
+
     def __init__(
         self, recipe: Recipe, setups: Sequence[Validation], checkpoint: Path | None
     ) -> None:
+        algorithm: Any
         algorithm, policy = {
             "ppo": (PPO, ChargerPolicy),
             "sac": (SAC, ChargerSACPolicy),
@@ -108,7 +111,7 @@ class Reinforcement(Learner):
             _envs(32, setups[0]), setups[0]
         )
         settings = _settings(recipe, env)
-        self.rate = settings["learning_rate"]
+        self.rate, self.shared_network = settings["learning_rate"], recipe.network == "charger"
         self.chunk_steps = env.num_envs * settings.get("n_steps", 16)
         if checkpoint:
             self.model = algorithm.load(checkpoint, env, device="cpu")
@@ -123,6 +126,10 @@ class Reinforcement(Learner):
 
     def advance(self, progress: float) -> dict[str, float]:
         self.model.lr_schedule = ConstantSchedule(self.rate * _decay(progress))
+        if hasattr(self.model, "actor") and self.shared_network:
+            # An actor that outruns its critic follows a slope that is not there.
+            share = self.ACTOR_SHARE * (progress > self.CRITIC_FIRST)
+            self.model.actor.optimizer.param_groups[0]["share"] = share
         self.model.learn(self.chunk_steps, log_interval=None, reset_num_timesteps=False)
         return {name: float(value) for name, value in self.model.logger.name_to_value.items()}
 
@@ -147,14 +154,16 @@ def _settings(recipe: Recipe, env: V2GVecEnv) -> dict[str, Any]:
             }
         return returns | update | {"batch_size": max(2, -(-envs * env.batch.slots // 3))}
     buffer_steps = min(100_000, 2**27 // env.layout.size)  # at most 1 GB
-    shared = {"learning_rate": 1e-3, "buffer_size": buffer_steps, "batch_size": 256}
+    shared: dict[str, Any] = {"learning_rate": 1e-3, "buffer_size": buffer_steps, "batch_size": 256}
     shared |= {
         "learning_starts": 0,
         "train_freq": 4,
         "gradient_steps": 2,
-        "tau": 0.03,
-        "gamma": 0.99,
+        "tau": 0.1,
+        "gamma": 0.97,
     }
+    if not mlp:
+        shared |= {"learning_rate": 3e-3, "policy_kwargs": {"optimizer_class": Soap}}
     if recipe.algo == "sac":
         return shared | {"ent_coef": 2e-4}
     chargers = env.layout.chargers

@@ -14,6 +14,8 @@ _MOMENTUM, _MEMORY, _REFRESH_STEPS, _LARGEST_UPDATE = 0.9, 0.98, 5, 2.0
 
 
 class Soap(torch.optim.Optimizer):
+    """A group's `share` scales its learning rate, which SB3 sets alike for actor and critic."""
+
     def __init__(self, params: Iterable[Tensor], lr: float) -> None:
         super().__init__(params, {"lr": lr})
 
@@ -23,7 +25,9 @@ class Soap(torch.optim.Optimizer):
             for weight in group["params"]:
                 if weight.grad is not None:
                     update = _update(self.state[weight], weight.grad.reshape(len(weight), -1))
-                    weight.sub_(update.reshape(weight.shape), alpha=group["lr"])
+                    weight.sub_(
+                        update.reshape(weight.shape), alpha=group["lr"] * group.get("share", 1)
+                    )
 
 
 def _update(state: dict[str, Any], gradient: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 import hashlib
 import inspect
 import json
+import pickle
+import secrets
 from pathlib import Path
 from typing import Any
 
@@ -71,4 +73,7 @@ def _fingerprint(policy: Any) -> str:
         source = inspect.getsource(policy if inspect.isroutine(policy) else type(policy))
     except (OSError, TypeError):  # typed at a prompt: then it is pickled with its code
         source = ""
-    return _digest(source.encode() + cloudpickle.dumps(policy))
+    try:
+        return _digest(source.encode() + cloudpickle.dumps(policy))
+    except (TypeError, pickle.PicklingError):  # nothing to know it by, so it always runs again
+        return secrets.token_hex()

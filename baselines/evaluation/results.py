@@ -59,12 +59,12 @@ class Trial:
             "recorded_days": len(set(self.values(OPTIMAL, "day")) - {None}),
             "inexact_optima": int(np.count_nonzero(~exact)),
             # How far below the "optimal" row the true optimum may lie, in units of the gap.
-            "optimum_distance_gap": self._gap(distances)[0],
+            "optimum_distance_gap": self.gap(distances)[0],
         }
 
     def summary(self, policy: str) -> dict[str, Any]:
         records, cars = self.records[policy], self.values(policy, "cars").sum()
-        gap, gap_low, gap_high = self._gap(self.regrets(policy))
+        gap, gap_low, gap_high = self.gap(self.regrets(policy))
         terms = {name: np.mean([r["terms"][name] for r in records]) for name in records[0]["terms"]}
         return {
             "problem": self.problem,
@@ -81,7 +81,7 @@ class Trial:
             "solver_failures": int(self.values(policy, "solver_failures").sum()),
         }
 
-    def _gap(self, regrets: np.ndarray) -> tuple[float | None, float | None, float | None]:
+    def gap(self, regrets: np.ndarray) -> tuple[float | None, float | None, float | None]:
         """The gap and its 95% bootstrap interval; None where they are undefined.
 
         Episodes on the same recorded day are resampled together.

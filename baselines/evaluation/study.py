@@ -62,7 +62,8 @@ class Study:
     def _play(
         self, name: str, act: Callable[[np.ndarray], Any], observation: np.ndarray
     ) -> tuple[np.ndarray, Record]:
-        infos, seconds, done = [], 0.0, False
+        infos: list[dict[str, Any]] = []
+        seconds, done = 0.0, False
         while not done:
             began = time.perf_counter()
             action = act(observation)
@@ -145,7 +146,7 @@ def _controller(policy: Any, seed: int) -> Callable[[np.ndarray], Any]:
 
     def act(observation: np.ndarray) -> Any:
         nonlocal state  # of a recurrent model
-        memory = {} if state is None else {"state": state}
+        memory: dict[str, Any] = {} if state is None else {"state": state}
         action, state = policy.predict(observation, deterministic=True, **memory)
         return action
 

@@ -157,7 +157,7 @@ def test_keywords_replace_a_scenarios_own():
         ({"chargers": 100_000, "slots": 50_000}, "above the limit of 4 GiB"),
         ({"num_envs": 10**7}, "at most 100,000"),
         ({"num_envs": 50_000, "chargers": 10_000}, "above the limit of 4 GiB"),
-        ({"forecast_slots": 0}, "forecast_slots must be at least 1"),
+        ({"forecast_slots": -1}, "forecast_slots must be at least 0"),
         ({"problem": "friendly"}, "did you mean 'user_friendly'"),
         ({"site": "workplce"}, "did you mean 'workplace'"),
         ({"charger": 3}, "did you mean 'chargers'"),

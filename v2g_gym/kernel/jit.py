@@ -15,11 +15,12 @@ _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
 # The kernel allocates nothing, so it runs without Numba's reference counting (`_nrt`), whose
 # atomic updates would cost more than the arithmetic and make threads wait for each other.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that other compiled functions call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS, **_NO_WRAPPERS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

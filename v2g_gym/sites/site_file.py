@@ -97,7 +97,7 @@ def _with_figures(source: Any, settings: dict[str, Any], folder: Path, name: str
         base = _load(folder / source.replace("\\", "/"), name)
     else:
         raise InputError(
-            f'figures must be "residential", "workplace" or a JSON file from v2g fit, not {source!r}'
+            f'figures must be "residential", "workplace" or a file from v2g fit, not {source!r}'
         )
     base = base.resized(settings.get("chargers", base.chargers))
     vehicles = settings.get("vehicles", {})

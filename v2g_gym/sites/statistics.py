@@ -1,6 +1,5 @@
 """Summary statistics of a site's days, to compare generated with recorded ones."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -62,12 +61,3 @@ def _uncontrolled_figures(batch: Batch, observation: np.ndarray) -> dict[str, fl
         "chargers in use, %": 100 * float(np.mean(occupancy)),
         "days on which uncontrolled charging meets the limit, %": 100 * congested.mean(),
     }
-
-
-def comparison_table(columns: Sequence[tuple[str, dict[str, float]]]) -> str:
-    """Markdown, with a column for each (title, statistics)."""
-    lines = ["| | " + " | ".join(title for title, _ in columns) + " |"]
-    lines.append("|---|" + "--:|" * len(columns))
-    for name in columns[0][1]:
-        lines.append(f"| {name} | " + " | ".join(f"{s[name]:.1f}" for _, s in columns) + " |")
-    return "\n".join(lines)

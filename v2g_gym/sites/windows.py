@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -36,7 +36,7 @@ class Windows:
         rows = ", ".join(f"{count:,} {fate}" for fate, count in self.rows.items())
         notes = "".join(f"; {count:,} {note}" for note, count in self.notes.items())
         return (
-            f"{len(self.starts)} days from {self.starts[0]:%Y-%m-%d} to {self.starts[-1]:%Y-%m-%d}, "
+            f"{len(self.starts)} days from {self.starts[0].date()} to {self.starts[-1].date()}, "
             f"{np.count_nonzero(self.split == 'test')} of them for testing. "
             f"Of {sum(self.rows.values()):,} session rows: {rows}{notes}"
         )
@@ -94,7 +94,7 @@ def _starts(site: Site, recording: Recording, length: timedelta) -> list[datetim
     day, starts = max(first, first_arrival).date() - timedelta(days=2), []
     while day <= min(last, last_arrival).date() + timedelta(days=1):
         # Through UTC, so that a time which the clocks skip moves forward.
-        local = datetime.combine(day, clock, zone).astimezone(timezone.utc).astimezone(zone)
+        local = datetime.combine(day, clock, zone).astimezone(UTC).astimezone(zone)
         start = local.replace(tzinfo=timezone(local.utcoffset() or timedelta(0)))
         with_cars = first_arrival - timedelta(days=1) < start <= last_arrival
         if with_cars and first <= start and start + length <= last:
@@ -153,7 +153,7 @@ def _stays(
     table = np.zeros(len(sessions), STAY)
     table["charger"] = assign_chargers(arrival, departure, wanted, site.chargers)
     for name in ("energy_kwh", "capacity_kwh", "initial_soc", "max_power_kw"):
-        table[name] = sessions[name] if name in sessions else np.nan
+        table[name] = sessions.get(name, np.nan)
 
     in_a_day, used = np.zeros((2, len(table)), bool)
     latest_departure, days = np.maximum.accumulate(departure), []

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+READY = $(VENV)/.ready
+EV2GYM_VENV ?= .venv-ev2gym
+# Site files of the recorded sites that `make results` and `make site-statistics` use.
+RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
+
+.PHONY: demo test lint bench ev2gym results agents site-statistics picture
+
+demo: $(READY)
+	$(BIN)/v2g evaluate --episodes 8
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# With WRITE=1, these three also rewrite their tables in docs/.
+bench: $(READY)
+	$(BIN)/python -m benchmarks.speed --ev2gym $(EV2GYM_VENV) $(if $(WRITE),--write)
+
+results: $(READY)
+	$(BIN)/python -m benchmarks.policies --recorded $(RECORDED) $(if $(WRITE),--write)
+
+site-statistics: $(READY)
+	$(BIN)/python -m benchmarks.sites $(RECORDED) $(if $(WRITE),--write)
+
+agents: $(READY)
+	$(BIN)/python -m benchmarks.ship_agents
+
+picture: $(READY)
+	$(BIN)/python examples/plot_a_day.py docs/day.png
+
+ev2gym:
+	$(PYTHON) -m venv $(EV2GYM_VENV)
+	$(EV2GYM_VENV)/bin/pip install ev2gym==2.0.0 pandapower numba multicopula psutil 'setuptools<80'
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -c constraints.txt -e '.[all,dev]'
+	touch $@

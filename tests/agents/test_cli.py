@@ -1,0 +1,187 @@
+import csv
+import importlib.util
+import json
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from agents import plots
+from agents.cli import main
+from agents.report import write_report
+from baselines import evaluate, solve
+from baselines.evaluation.study import Study
+from tests.invented_site import write_site
+from tests.scenarios import CASES, case, small
+from v2g_gym import Scenario
+
+SMALL = "--chargers 4 --set slot_minutes=180 --episodes 3"
+
+
+@pytest.fixture
+def v2g(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder, and returns (status, stdout, stderr)."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+    def run(line, *more):
+        with pytest.raises(SystemExit) as stop:
+            main([*line.split(), *map(str, more)])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_evaluate_covers_both_problems_and_prints_only_json(v2g, tmp_path):
+    status, out, err = v2g(f"evaluate {SMALL} --json --csv results.csv")
+    rows = json.loads(out)["results"]
+    assert status == 0 and "3/3" in err
+    assert {row["problem"] for row in rows} == {"load_flattening", "user_friendly"}
+    assert {"optimal", "agent", "mpc", "uncontrolled", "idle"} < {row["policy"] for row in rows}
+    with (tmp_path / "results.csv").open() as file:
+        assert [float(row["gap"]) for row in csv.DictReader(file)] == [row["gap"] for row in rows]
+    assert not list((tmp_path / "cache").rglob("*.jsonl"))
+
+
+def test_repeating_an_interrupted_command_resumes_it(v2g, monkeypatch):
+    run, runs = Study.run, []
+
+    def counted(self, name, episode):
+        runs.append(episode)
+        if len(runs) == 9:  # the second problem's second episode
+            raise KeyboardInterrupt
+        return run(self, name, episode)
+
+    monkeypatch.setattr(Study, "run", counted)
+    assert v2g(f"evaluate {SMALL} --policy optimal")[0] == 130
+    assert v2g(f"evaluate {SMALL} --policy optimal")[0] == 0
+    assert runs[9:] == [1, 1, 2, 2]
+
+
+def test_a_trained_model_goes_straight_into_evaluate(v2g):
+    status, out, _ = v2g(
+        "train --problem user_friendly --chargers 3 --set slot_minutes=180 --steps 1"
+    )
+    model = out.partition(":")[0]
+    assert status == 0 and model.endswith("model.zip")
+    rows = json.loads(v2g(f"evaluate {SMALL} --json --policy", model)[1])["results"]
+    assert [row["problem"] for row in rows if row["policy"] == model] == ["user_friendly"]
+
+
+def test_solve_writes_the_schedule_and_a_picture(v2g, tmp_path):
+    status, out, _ = v2g("solve --out day.csv --plot day.png", CASES / "congested_shortfall.json")
+    assert status == 0 and "4,816.0000" in out and "proved optimal" in out
+    with (tmp_path / "day.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    # A kW more: 1000 less shortfall, 2·14 more flattening, 2·2 more degradation.
+    expected = {"charger_1_kw": 2, "total_power_kw": 4, "shadow_price": 968}
+    assert {key: float(rows[3][key]) for key in expected} == pytest.approx(expected, rel=1e-6)
+    assert (tmp_path / "day.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fit_and_solve_a_recorded_site(v2g, tmp_path):
+    write_site(tmp_path)
+    status, out, _ = v2g("solve --site site.toml --day 2023-03-26 --save-scenario day.json --json")
+    saved = Scenario.load(tmp_path / "day.json")
+    assert status == 0 and f"{saved.start:%F}" == "2023-03-26"
+    assert json.loads(out)["cost"] == solve(saved).cost
+    assert v2g("fit site.toml")[:2] == (0, "site.figures.json\n")
+    assert v2g(f"evaluate {SMALL} --policy idle --site site.figures.json")[0] == 0
+
+
+@pytest.mark.parametrize("site", ["oslo", "jpl"])
+def test_the_real_site_files_work_unchanged(v2g, shared, site):
+    status, out, _ = v2g(
+        "evaluate --episodes 2 --policy steady_rate --site", shared / f"sites/{site}.toml"
+    )
+    assert status == 0 and out.count("2 test episodes on 2 recorded days") == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("evaluate --site nowhere.toml", "neither built in nor a file"),
+        ("evaluate --policy uncontroled", "did you mean 'uncontrolled'"),
+        ("evaluate --problem flat", "unknown problem"),
+        ("evaluate --episodes 0", "episodes must be at least 1"),
+        ("evaluate --csv no/such/folder.csv", "does not exist"),
+        ("evaluate --set slot=3", "did you mean 'slots'"),
+        ("evaluate --set slots", "KEY=VALUE"),
+        ("evaluate --jobs 0", "jobs must be at least 1"),
+        ("solve absent.json", "cannot be read"),
+        ("solve infeasible.json", "include 0"),
+        ("solve infeasible.json --out infeasible.json", "already an input"),
+        ("solve --day 2020-01-01", "only a recorded site"),
+        ("solve --plot day.txt", ".png"),
+        ("train --algo dqn", "unknown algo"),
+        ("train --steps 0", "steps must be at least 1"),
+        ("train --out infeasible.json", "is a file"),
+        ("fit residential", "generated already"),
+    ],
+)
+def test_bad_input_gives_one_line_and_status_2(v2g, tmp_path, line, message):
+    small({}, min_power_kw=99).save(tmp_path / "infeasible.json")
+    status, out, err = v2g(line)
+    said = [text for text in re.split("[\r\n]", err) if text and "episode/s" not in text]
+    assert (status, out, len(said)) == (2, "", 1) and message in said[0]
+
+
+def test_a_missing_extra_names_the_install_command(v2g, monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda n, *a: None if n == "torch" else find(n, *a)
+    )
+    status, _, err = v2g("train")
+    assert status == 2 and 'pip install ".[agents]"' in err and err.count("\n") == 1
+    status, out, _ = v2g(f"evaluate {SMALL} --problem user_friendly")
+    assert status == 0 and "mpc" in out and "agent" not in out
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_is_self_contained_and_says_how_it_was_made(v2g, tmp_path):
+    line = f"evaluate {SMALL} --problem user_friendly --policy agent --seed 7 --report r.html"
+    assert v2g(line)[0] == 0
+    page = Page(tmp_path / "r.html")
+    assert len(page.links) == 4 and all(link.startswith("data:image/png") for link in page.links)
+    for text in (
+        f"v2g {line}",
+        "seed 7",
+        "cvxpy",
+        "A typical day of agent",
+        "The worst day of agent",
+    ):
+        assert text in page.text
+
+
+def test_names_stay_text_in_the_report(tmp_path):
+    name = r"_<script>$\oops{$</script>"
+    result = evaluate({name: lambda _: [0.1]}, 1, scenario=case("valley_filling"), progress=False)
+    write_report(result, tmp_path / "r.html", command="<marquee>")
+    page = Page(tmp_path / "r.html")
+    assert name in page.text and not {"script", "marquee"} & page.tags
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scenario", [case("congested_shortfall"), small()])
+def test_plots_are_figures_of_the_schedule(tmp_path, scenario):
+    power_kw = solve(scenario).power_kw
+    figure = plots.plot_schedule(scenario, power_kw)
+    plots.save_figure(figure, tmp_path / "day.svg")
+    load = next(axes for axes in figure.axes if axes.get_ylabel() == "total load (kW)")
+    assert isinstance(figure, Figure)
+    np.testing.assert_allclose(load.patches[1].get_data().values, 10 + power_kw.sum(axis=1))
