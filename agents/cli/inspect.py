@@ -42,7 +42,7 @@ def inspect(
     from v2g_gym.data.options import Options, toml
 
     named = {"timezone": timezone, "where": _selection(where), "column": column, "unit": unit}
-    keywords = {key: value for key, value in named.items() if value is not None}
+    keywords: dict[str, Any] = {key: value for key, value in named.items() if value is not None}
     for text in settings or []:
         for key, value in _setting(text).items():
             both = isinstance(value, dict) and isinstance(keywords.get(key), dict)

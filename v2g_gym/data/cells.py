@@ -18,8 +18,10 @@ BLANKS = frozenset(
 )
 _NUMBER = re.compile(r"[-+−(]?[$€£]? ?[-−]?[.,]?\d[\d.,'’ ]*(e[-+]?\d+)?\)? ?[%$€£]?", re.I)
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d"})
-_INVISIBLE = str.maketrans(
-    dict.fromkeys("\xa0\u202f\u2009\u2007\n\r\t", " ")
+_FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in range(ord("+"), ord(":") + 1)}
+_TIDY = str.maketrans(
+    _FULL_WIDTH
+    | dict.fromkeys("\xa0\u202f\u2009\u2007\n\r\t", " ")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\0\x1a", "")
 )
 
@@ -27,7 +29,8 @@ _INVISIBLE = str.maketrans(
 def text_of(cell: Any) -> str:
     """A cell as trimmed text. Typed dates and times come out as ISO 8601."""
     if isinstance(cell, str):
-        cell = (cell if cell.isprintable() else cell.translate(_INVISIBLE)).strip()
+        plain = cell.isascii() and cell.isprintable()
+        cell = (cell if plain else unicodedata.normalize("NFC", cell.translate(_TIDY))).strip()
         # Spreadsheets protect text from conversion as ="text" or 'text.
         return cell.lstrip("=").strip("'\"") if cell.startswith(("'", '="')) else cell
     if cell is None or cell is pd.NaT or cell is pd.NA:

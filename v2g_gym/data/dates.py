@@ -102,9 +102,10 @@ def _decide_order(
         return f"{table.cell(columns[column].names[0], row)} in {table.place(row)}"
 
     if options.date_order:
-        if fitting and (wrong := options.date_order) not in fitting:
+        if fitting and options.date_order not in fitting:
+            wrong = misfits.get(options.date_order, np.ones(len(fields), bool))
             raise table.error(
-                f"{example(misfits[wrong] if wrong in misfits else readable)} does not fit date_order = "
+                f"{example(wrong)} does not fit date_order = "
                 f"{toml(options.date_order)}; every date fits {toml(fitting[0])}"
             )
         return options.date_order

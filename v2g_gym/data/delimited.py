@@ -14,7 +14,7 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 
 
 def read_delimited(raw: bytes, encoding: str, source: str) -> Table | None:
-    text = io.TextIOWrapper(io.BytesIO(raw), encoding)
+    text = io.TextIOWrapper(io.BytesIO(raw), encoding, errors="replace")
     head = text.read(2**18).lstrip("\ufeff").split("\n")
     separator = _find_separator([line for line in head if line.strip()][:HEAD_ROWS])
     text.seek(0)

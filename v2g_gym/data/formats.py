@@ -78,10 +78,12 @@ def _read_file(path: Path, options: Options) -> Table:
     encoding = find_encoding(raw, source, options.encoding)
     start = raw[:4096].decode(encoding, "ignore")
     if _JSON_START.match(start):
-        return _choose(json_tables(raw.decode(encoding), source), source, options.sheet)
+        return _choose(json_tables(raw.decode(encoding, "replace"), source), source, options.sheet)
     if re.match(r"\s*<[?!a-z]", start, re.I):
         raise InputError(f"{source}: a web page or XML, not a table; export CSV, JSON or xlsx")
     table = read_delimited(raw, encoding, source)
+    if table is not None and not options.encoding and not encoding.startswith("utf"):
+        table.notes.append(f"{encoding} is a guess; if names look wrong, set encoding")
     return _choose({} if table is None else {source: table}, source, None)
 
 
@@ -92,8 +94,9 @@ def _choose(tables: dict[str, Table], source: str, sheet: str | None) -> Table:
             "a time and a value"
         )
     if sheet is None:
-        dated = [name for name, t in tables.items() if "date" in map(t.kind, t.columns)]
-        fitting = dated or list(tables)
+        kinds = {name: set(map(table.kind, table.columns)) for name, table in tables.items()}
+        dated, numbered = ([n for n in tables if kind in kinds[n]] for kind in ("date", "number"))
+        fitting = dated or numbered or list(tables)
     else:
         fitting = [name for name in tables if fold(name) == fold(sheet)]
     if len(fitting) != 1:

@@ -101,18 +101,23 @@ def _unzip(path: Path, raw: bytes, member: str | None, nested: bool = False) -> 
 
 
 def find_encoding(raw: bytes, source: str, given: str | None) -> str:
-    """An encoding in which all of `raw` is text."""
+    """The encoding of `raw`. In UTF-8, a few bytes may be damaged."""
     marked = json.detect_encoding(raw)  # a byte-order mark, or the zero bytes of an ASCII start
     if given and _decodes(raw, given):
         return given
     if given:
         raise InputError(f"{source}: not {given} text; correct or remove encoding")
-    if marked.startswith("utf-8") and b"\0" in raw[:4096]:
+    if marked.startswith("utf-8") and raw[:4096].count(0) > 2:
         raise InputError(f"{source}: not a text file; export it as CSV, JSON or xlsx")
     if _decodes(raw, marked):
         return marked
-    if marked != "utf-8":
-        raise InputError(f"{source}: damaged {marked} text; export it again")
+    if marked.startswith("utf-8"):
+        start = raw[: 2**20].decode(errors="replace")
+        accents, damaged = len(re.findall(r"[^\0-\x7f\ufffd]", start)), start.count("\ufffd")
+        if accents > 3 * damaged or marked == "utf-8-sig":
+            return marked
+    else:
+        raise InputError(f"{source}: not a text file, or damaged {marked}; export it again")
     # Statistics tell other alphabets apart, but a few accents in a table of digits mislead them.
     words = re.findall(rb"[^\n]{0,80}[\x80-\xff]{4}[^\n]{0,80}", raw[: 2**15])
     guess = charset_normalizer.from_bytes(b"\n".join(words)).best() if words else None

@@ -78,6 +78,8 @@ def find_time_columns(table: Table, given: Any) -> TimeColumns:
         _without_extras([name for name, found in kinds.items() if found == kind])
         for kind in ("stamp", "day", "clock")
     )
+    if stamps and all(map(marks_end, stamps)):  # starts that all happen to be at midnight
+        stamps += filter(_marks_start, days)
     if stamps or (days and not clocks and not periods):
         found = _start_and_end(table, stamps or days)
         if len(clocks) == 1 and marks_end(clocks[0]) and not found.end:

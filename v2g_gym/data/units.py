@@ -21,7 +21,7 @@ _WORD_START = r"(?:(?<![^\W\d_])|(?<=[a-z])(?=[A-Z]))"
 _WORD_END = r"(?:(?![^\W\d_])|(?<=[a-z])(?=[A-Z])|(?=[A-Z][a-z]))"
 _WATTS = re.compile(
     rf"(?i:kwh(?:rs?)?)|(?i:kw)(?![^\W\d_])|{_WORD_START}"
-    rf"(?i:(?:[kmg]|kilo|mega|giga)?w(?:atts?)?(?:[-·. ]?h(?:rs?|ours?)?)?){_WORD_END}"
+    rf"(?i:(?:(?:[kmg]|kilo|mega|giga)[-_ .]?)?w(?:atts?)?(?:[-·. ]?h(?:rs?|ours?)?)?){_WORD_END}"
 )
 _PER_TIME = re.compile(r" ?(/|per ) ?(\d+ ?(min|h)|interval|period|kwp?\b|session|hh\b|half)", re.I)
 _CODES = (
@@ -78,6 +78,8 @@ def load_unit(text: str) -> Unit | None:
         unit = _watts(match)
         if re.search(r"(/|per[ _]?|(?<![\w.])[\d.,]*\d) ?$", before, re.I):
             continue
+        if match[0] in "Ww" and re.match(r"\W*\w", after) and not re.search(r"[(\[]$", before):
+            continue  # an initial, or west
         if unit.kind == "energy" and re.match(r" ?/ ?h\b", after):
             unit = Unit(unit.name[:-1], unit.factor, "power")
         elif re.match(r" ?/|[ _]?per(?![a-z])", after, re.I) and not _PER_TIME.match(after):
@@ -97,7 +99,8 @@ def price_unit(text: str) -> Unit | None:
             continue
         tokens = [token for token in _tokens(before) if token not in ("per", "pro", "pr")]
         last, everywhere = "".join(tokens[-1:]), tokens + _tokens(spaced[match.end() :])
-        if last in _SHORT_MINOR or any(map(_MINOR.fullmatch, everywhere)):
+        short = last in _SHORT_MINOR or re.search(r"(\bc[€$]|[€$]c|\bc ?EUR) ?/ ?$", before, re.I)
+        if short or any(map(_MINOR.fullmatch, everywhere)):
             units.add(Unit(f"cents/{per.name}", 0.01 / per.factor, "price", "cents"))
         elif currency := _MAJOR.get(last):
             units.add(Unit(f"{currency}/{per.name}", 1 / per.factor, "price", currency))

@@ -28,7 +28,7 @@ _HOURS = {"ept": -5, "cst": -6, "cdt": -6, "cpt": -6, "mpt": -7, "ppt": -8} | {
     for label in ("EST", "EDT", "MST", "MDT", "PST", "PDT", "AEST", "AEDT", "JST", "KST")
 }
 _WINTER_LABELS = ("CET", "MEZ", "EET", "WET", "EST", "MST", "PST")
-_UTC = re.compile(r"(?:utc|gmt)(?: ?([-+]\d\d?(?::?\d\d)?))?|zulu", re.I)
+_UTC = re.compile(r"(?!(?<=d)utch|utcome)(?:utc|gmt)(?: ?([-+]\d\d?(?::?\d\d)?))?|zulu", re.I)
 _ZONE_COLUMN = re.compile(r".*(timezone|zeitzone|utcoffset)|(start|end)?tz")
 _QUARTER_US = 15 * MINUTE_US
 

@@ -1,0 +1,133 @@
+"""Sessions: columns, stays, units and dropped rows."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from v2g_gym import InputError
+from v2g_gym.data import read_sessions
+
+IN, OUT = "2024-01-13 22:00", "2024-01-14 02:00"
+
+
+def utc(text):
+    return pd.Timestamp(text, tz="UTC")
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "settings"),
+    [
+        ("Plug-in time;Plug-out time;kWh", f"{IN};{OUT};14.2", {}),
+        ("STARTTIME;ENDTIME;ENERGY", f"{IN};{OUT};14,2", {}),
+        ("Ladebeginn;Ladeende;Energie (Wh)", f"{IN};{OUT};14200", {}),
+        ("started_at;stopped_at;requested kWh;delivered kWh", f"{IN};{OUT};30;14.2", {}),
+        ("Start Date;Start Time;End Date;End Time;kWh", "1/13/24;10 PM;1/14/24;2:00 am;14.2", {}),
+        ("Date;Start;End;kWh", "13.01.2024;22:00;02:00;14.2", {}),
+        ("Start;Duration;Charging time;kWh", f"{IN};4:00:00;1:00:00;14.2", {}),
+        ("Start;Duration;kWh", f"{IN};3 h 60 min;14.2", {}),
+        ("Start;Duration;kWh", f"{IN};PT4H;14.2", {}),
+        ("Start;Duration (s);kWh", f"{IN};14400;14.2", {}),
+        ("Start;connection_time;kWh", f"{IN};240;14.2", {"unit": {"duration": "min"}}),
+        ("Start;End;kWh", f"{IN};{OUT};14200", {"unit": "Wh"}),
+        ("Start;End;kWh", "1705183200;1705197600000;14.2", {"timezone": None}),
+        ("Start;End;kWh", "2024-01-13T23:00+01:00;2024-01-13T21:00-05:00;14.2", {"timezone": None}),
+        ("Start;Time zone;End;kWh", "2024-01-13 14:00;PST;2024-01-13 18:00;14.2", {}),
+        (
+            "a;b;c",
+            f"{IN};{OUT};14.2",
+            {"columns": {"arrival": "a", "departure": "B", "energy": "c"}},
+        ),
+    ],
+)
+def test_one_session_written_many_ways(save, header, row, settings):
+    sessions = read_sessions(save(header, row), **{"timezone": "UTC", **settings})
+    assert sessions.to_dict("records") == [
+        {"arrival": utc(IN), "departure": utc(OUT), "energy_kwh": pytest.approx(14.2)}
+    ]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "message"),
+    [
+        ("Start;End;kWh", f"{IN};{OUT};14200", 'line 2: 14,200 kWh in 4 hours.*unit = "Wh"'),
+        ("Start;End;kWh", f"{IN};{OUT};14,200", "14200 or 14.2; set decimal"),
+        ("Start;End;Energy", f"{IN};{OUT};800", "no unit.*set unit"),
+        ("Start;Duration;kWh", f"{IN};240;14.2", "unit = { duration ="),
+        ("Start;Charging time;kWh", f"{IN};1:00:00;14.2", 'duration = "Charging time"'),
+        ("Start;End;AC kWh;DC kWh", f"{IN};{OUT};1;2", '"AC kWh", "DC kWh".*columns = { energy'),
+        ("a;b;c", f"{IN};{OUT};1", '"a", "b", "c".*columns = { arrival'),
+        ("Start;End;kWh", "2024-01-13;2024-01-14;1", "dates but no times"),
+        ("Start;End;kWh", "01/02/2024 8:00;01/02/2024 9:00;1", "date_order"),
+        ("Start;End;kWh", "0024-01-13 8:00;0024-01-13 9:00;1", "century = 2000"),
+        ("Start;End;kWh", "2024-07-13 8:00 CET;2024-07-13 9:00 CET;1", "summer time"),
+        ("Start;End;kWh", f"{OUT};{IN};1", "no usable row.*negative length"),
+    ],
+)
+def test_ambiguity_names_the_setting(save, header, row, message):
+    with pytest.raises(InputError, match=message):
+        read_sessions(save(header, row), "UTC")
+
+
+def test_a_misspelt_key_suggests_the_right_one(save):
+    with pytest.raises(InputError, match="did you mean 'energy'"):
+        read_sessions(save("Start;End;kWh", f"{IN};{OUT};1"), "UTC", columns={"enrgy": "kWh"})
+
+
+def test_what_is_known_of_the_vehicle(save):
+    path = save(
+        "Start,End,kWh,Station,Port,Battery capacity (Wh),Start SoC,End SoC,Max power (W)",
+        f"{IN},{OUT},14.2,007,2,60000,1,80,11000",
+        f"{IN},{OUT},15,,1,0,,250,",
+    )
+    first, second = read_sessions(path, "UTC").iloc[:, 3:].to_dict("records")
+    assert first == {
+        **{"charger_id": "007/2", "capacity_kwh": 60, "max_power_kw": 11},
+        **{"initial_soc": 0.01, "final_soc": 0.8},
+    }
+    assert pd.isna(list(second.values())).all()
+    assert "charger_id" not in read_sessions(path, "UTC", columns={"charger": "", "connector": ""})
+
+
+def test_the_drivers_last_word_is_the_stated_departure(save):
+    stay = {"connectionTime": f"{IN}Z", "disconnectTime": f"{OUT}Z"}
+    inputs = [{"requestedDeparture": f"2024-01-14 0{hour}:00Z"} for hour in (1, 3)]
+    items = [{**stay, "kWh": 1, "userInputs": inputs}, {**stay, "kWh": 2, "userInputs": None}]
+    stated = read_sessions(save(json.dumps({"items": items}))).stated_departure
+    assert stated[0] == utc("2024-01-14 03:00") and stated[1] is pd.NaT
+
+
+def test_every_row_is_accounted_for(save, caplog):
+    rows = [f"{IN},{OUT},{energy}" for energy in (5, 5, 6, 0, -1, 9000, "", "lots")]
+    rows += [f"{IN},,1", f"{IN},{IN},1", f"soon,{OUT},1", f"{IN},9999-12-31 00:00,1"]
+    lines = ["Site,Charger,Start,End,kWh", *(f"A,1,{row}" for row in rows), f"B,1,{rows[0]}"]
+    sessions = read_sessions(save(*lines), "UTC", {"site": "a"})
+    report = sessions.attrs["report"]
+    assert sessions.energy_kwh.tolist() == [0, 5, 6]
+    assert report.rows == 13 and list(report.dropped.values()) == [1] * 10
+    assert len(caplog.records) == 1 and "where" not in caplog.text
+
+
+def test_stays_across_clock_changes(save):
+    rows = ["2024-03-31 01:00,2024-03-31 04:00,1", "2024-10-27 01:00,2024-10-27 04:00,1"]
+    path = save("Start,End,kWh", *rows, "2024-10-27 02:45,2024-10-27 02:15,1")
+    sessions = read_sessions(path, "Europe/Oslo")
+    hours = (sessions.departure - sessions.arrival) / pd.Timedelta("1h")
+    assert hours.tolist() == [2, 4, 0.5] and "clock change" in str(sessions.attrs["report"])
+
+
+def test_twins_are_kept_within_a_file_but_not_across_files(save):
+    twins = ["Start,End,kWh", f"{IN},{OUT},5", f"{IN},{OUT},5"]
+    paths = [save(*twins, name="a.csv"), save(*twins, f"{IN},{OUT},7", name="b.csv")]
+    sessions = read_sessions(paths, "UTC")
+    assert sessions.energy_kwh.tolist() == [5, 5, 7] and sessions.attrs["report"].rows == 5
+
+
+def test_a_result_reads_back_as_itself():
+    arrival = pd.date_range(IN, periods=3, freq="7h", tz="Europe/Oslo")
+    frame = pd.DataFrame({"arrival": arrival, "duration": pd.Timedelta("26h"), "energy_kwh": 6.146})
+    sessions = read_sessions(frame.assign(charger_id=[1, 2, np.nan], capacity_kwh=60.0))
+    assert list(sessions.departure) == list(arrival + pd.Timedelta("26h"))
+    assert sessions.charger_id[:2].tolist() == ["1", "2"]
+    pd.testing.assert_frame_equal(read_sessions(sessions), sessions)
