@@ -1,16 +1,19 @@
-"""`v2g inspect`, and the walk in docs/your-data.md."""
+"""`v2g inspect`, and the two pages on reading files."""
 
 import re
 import shlex
 import tomllib
+from inspect import signature
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from agents.cli import main
+from v2g_gym.data import read_load, read_prices, read_sessions
 
-PAGE = (Path(__file__).parents[2] / "docs" / "your-data.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "your-data.md").read_text(encoding="utf-8")
 
 
 def blocks(language):
@@ -106,3 +109,11 @@ def test_bad_input_is_one_message(v2g, arguments, message):
 def test_the_kind_is_told_from_the_content(v2g, save, header, rows, kind):
     save(header, *(row.format(d="2024-01-13") for row in rows))
     assert v2g("inspect export.csv --timezone UTC")[1].split()[:3] == ["read", "as", kind]
+
+
+def test_the_reference_lists_every_setting():
+    reference = (DOCS / "readers.md").read_text(encoding="utf-8")
+    table = reference.partition("## Settings")[2].partition("\n## ")[0]
+    readers = (read_sessions, read_prices, read_load)
+    keywords = {key for reader in readers for key in signature(reader).parameters} - {"path"}
+    assert set(re.findall(r"^\| `(\w+)`", table, re.MULTILINE)) == keywords

@@ -43,6 +43,15 @@ def text_of(cell: Any) -> str:
     return cell.isoformat() if isinstance(cell, dt.date | dt.time) else str(cell)
 
 
+def texts_of(cells: list[Any]) -> list[str]:
+    """`text_of` each cell, checking all at once whether they are plain text already."""
+    if set(map(type, cells)) == {str}:
+        joined = "".join(cells)
+        if joined.isascii() and joined.isprintable() and "'" not in joined and "=" not in joined:
+            return list(map(str.strip, cells))
+    return list(map(text_of, cells))
+
+
 def kind_of(cell: Any) -> str:
     """One of "blank", "date" (with or without a time), "clock", "number" and "text"."""
     text = text_of(cell)

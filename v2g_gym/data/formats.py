@@ -77,7 +77,7 @@ def _read_file(path: Path, options: Options) -> Table:
         return _choose(_sheets(raw, source, options.sheet), source, options.sheet)
     encoding = find_encoding(raw, source, options.encoding)
     start = raw[:4096].decode(encoding, "ignore")
-    if _JSON_START.match(start):
+    if _JSON_START.match(start) or path.suffix.lower() == ".json" and "{" in start:
         return _choose(json_tables(raw.decode(encoding, "replace"), source), source, options.sheet)
     if re.match(r"\s*<[?!a-z]", start, re.I):
         raise InputError(f"{source}: a web page or XML, not a table; export CSV, JSON or xlsx")

@@ -27,6 +27,8 @@ class Header(NamedTuple):
 
 
 def is_blank(cells: Sequence[Any]) -> bool:
+    if cells and isinstance(cells[0], str) and cells[0][:1].isalnum():
+        return False  # most rows, at a glance
     return not any(map(text_of, cells))
 
 
@@ -93,7 +95,7 @@ def table_from_rows(
     rows: Iterable[Row], source: str, layout: str, line_word: str, ragged: bool = False
 ) -> Table | None:
     """The table in `rows`, if there is one. With `ragged`, short rows are normal."""
-    body = (row for row in rows if row[1] and (text_of(row[1][0]) or not is_blank(row[1])))
+    body = (row for row in rows if not is_blank(row[1]))
     head = list(itertools.islice(body, HEAD_ROWS))
     header = find_header([cells for _, cells in head])
     if header is None:
@@ -119,22 +121,28 @@ def _collect(
     rows: Iterator[Row], width: int, source: str
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """Line numbers, each row's cells beyond `width` (negative if short), and the columns."""
-    lines, excess = [], []
+    blocks: list[np.ndarray] = []
     parts: list[list[np.ndarray]] = [[] for _ in range(width)]
-    while chunk := list(itertools.islice(rows, _CHUNK_CELLS // width)):
-        lines.append(np.array([line for line, _ in chunk]))
-        excess.append(np.array([len(cells) - width for _, cells in chunk]))
-        if len(lines) * _CHUNK_CELLS > MAX_CELLS:
-            raise InputError(f"{source}: more than the limit of {MAX_CELLS:,} cells; split it")
-        block = [cells for _, cells in chunk]
-        for at in np.flatnonzero(excess[-1]):
-            if excess[-1][at] > 0 and is_blank(block[at][width:]):
-                excess[-1][at] = 0
-            block[at] = [*block[at][:width], *[""] * (width - len(block[at]))]
-        for part, cells in zip(parts, np.array(block, object).T, strict=True):
-            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-            part.append(distinct[codes])  # equal cells share one object
-    return np.concatenate(lines), np.concatenate(excess), [np.concatenate(part) for part in parts]
+    while len(blocks) * _CHUNK_CELLS <= MAX_CELLS:
+        # Flat lists, because millions of small ones keep the garbage collector busy.
+        flat: list[Any] = []
+        places: list[int] = []
+        for line, cells in itertools.islice(rows, _CHUNK_CELLS // width):
+            excess = len(cells) - width
+            if excess:
+                excess = 0 if excess > 0 and is_blank(cells[width:]) else excess
+                cells = [*cells[:width], *[""] * -excess]
+            flat += cells
+            places += line, excess
+        if not flat:
+            lines, excesses = np.concatenate(blocks).reshape(-1, 2).T
+            return lines, excesses, [np.concatenate(part) for part in parts]
+        blocks.append(np.array(places))
+        columns = np.fromiter(flat, object, len(flat)).reshape(-1, width).T
+        for part, column in zip(parts, columns, strict=True):
+            codes, distinct = pd.factorize(column)
+            part.append(np.r_[distinct, [None]][codes])  # equal cells share one object
+    raise InputError(f"{source}: more than the limit of {MAX_CELLS:,} cells; split it")
 
 
 def _drop_misfits(table: Table, excess: np.ndarray) -> None:

@@ -19,6 +19,7 @@ _PARTS = re.compile(
     r"(?P<trailing>[-)]?) ?(?P<after>\D{0,12})",
     re.ASCII,
 )
+_PLAIN_DECIMAL = re.compile(r"-?[0-9]+([.,])(?:[0-9]{1,2}|[0-9]{4,})")  # cannot be thousands
 _STYLES = {
     mark: re.compile(
         rf"(?:\d*|[1-9]\d{{0,2}}(?P<group>[{other}'’ ])(?:\d{{2,3}}(?P=group))*\d{{3}})"
@@ -47,6 +48,9 @@ def _read(cell: Any) -> _Reading:
     if not isinstance(cell, str):
         typed = isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex)
         return _Reading(float(cell), float(cell), "") if typed else _NOTHING
+    if plain := _PLAIN_DECIMAL.fullmatch(cell):
+        value = float(cell.replace(",", "."))
+        return _Reading(value, np.nan, "") if plain[1] == "." else _Reading(np.nan, value, "")
     parts = _PARTS.fullmatch(text_of(cell)) if len(cell) < 80 else None
     if not parts:
         return _NOTHING

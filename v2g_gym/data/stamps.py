@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from v2g_gym.data.cells import text_of
+from v2g_gym.data.cells import texts_of
 from v2g_gym.data.intervals import DAY_US, HOUR_US, MINUTE_US
 from v2g_gym.data.spellings import Spelling, shape_of, spelling_of
 from v2g_gym.data.table import Table
@@ -69,7 +69,7 @@ def describe(table: Table, name: str) -> str:
 
 def _read_column(table: Table, name: str) -> Stamps:
     codes, cells = table.distinct(name)
-    texts = [text_of(cell) for cell in cells]
+    texts = texts_of(cells)
     fields, ends = _read_texts(texts)
     # In "00:00-01:00" the would-be offset keeps pace with the clock: it is the end of a range.
     west = fields[fields["offset_us"] <= 0]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from v2g_gym.data.cells import BLANKS, fold, kind_of, squash, text_of
+from v2g_gym.data.cells import BLANKS, fold, kind_of, squash, text_of, texts_of
 from v2g_gym.data.options import listed, toml
 from v2g_gym.data.report import NOT_SELECTED, Report
 from v2g_gym.errors import InputError
@@ -50,13 +50,14 @@ class Table:
 
     def distinct(self, name: str) -> tuple[np.ndarray, list[Any]]:
         """Each row's position in a list of the column's different cells."""
-        codes, cells = pd.factorize(self.columns[name], use_na_sentinel=False)
-        return codes, cells.tolist()
+        codes, cells = pd.factorize(self.columns[name])
+        missing = [None] * bool((codes < 0).any())  # last, where the code -1 finds it
+        return codes, cells.tolist() + missing
 
     def texts(self, name: str) -> np.ndarray:
         """The column as text, "" where a cell is missing."""
         codes, cells = self.distinct(name)
-        texts = ["" if text in BLANKS else text for text in map(text_of, cells)]
+        texts = ["" if text in BLANKS else text for text in texts_of(cells)]
         return np.array(texts, object)[codes]
 
     def sample(self, name: str) -> list[str]:
@@ -107,7 +108,7 @@ class Table:
             name = self.find(key, "where")
             values = wanted if isinstance(wanted, list | tuple | set) else [wanted]
             codes, cells = self.distinct(name)
-            texts = [text_of(cell) for cell in cells]
+            texts = texts_of(cells)
             chosen = np.zeros(len(cells), bool)
             for value in values:
                 hits = _equal_cells(texts, value)
