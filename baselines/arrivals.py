@@ -14,6 +14,7 @@ from v2g_gym.source import Source
 
 BIN_HOURS = 2
 _BINS = 7 * 24 // BIN_HOURS
+_STAY_CLASSES = 25
 _LEAST_CARS = 0.02  # a group expected to hold fewer is not worth its variables
 # A group of cars acts as one large car: these add up, and the others are averaged.
 _SUMMED = ("min_power_kw", "max_power_kw", "capacity_kwh", "min_kwh", "initial_kwh", "target_kwh")
@@ -35,7 +36,8 @@ class Group:
 @dataclass(frozen=True)
 class Expectations:
     groups: dict[int, list[Group]]  # by bin of the week
-    early_slots: np.ndarray  # how many training sessions left 0, 1, ... slots before they said
+    # Training sessions by stated stay (in whole hours) and by slots they left before they said.
+    early_counts: np.ndarray
 
     @classmethod
     def learn(cls, training: Source) -> Self:
@@ -66,7 +68,11 @@ class Expectations:
                 if len(half)
             ]
         early_slots = (rows["stated_departure"] - rows["departure"]).clip(0, shape.slots)
-        return cls(groups, np.bincount(early_slots, minlength=1))
+        stated = _stay_class(rows["stated_departure"] - rows["arrival"], h)
+        early_counts = np.zeros((_STAY_CLASSES, early_slots.max(initial=0) + 1))
+        np.add.at(early_counts, (stated, early_slots), 1)
+        # All sessions together count as one more in each class, which fills the rare ones.
+        return cls(groups, early_counts + early_counts.sum(axis=0) / max(len(rows), 1))
 
     def sessions(self, view: View, slots: int) -> Iterator[tuple[Session, float]]:
         """Stand-ins, on chargers past the real ones, for the cars of the next `slots` slots.
@@ -88,19 +94,24 @@ class Expectations:
                 yield session, share * (session.target_kwh - session.initial_kwh)
                 charger += 1
 
-    def price_early_departures(self, cells: Cells, present: int) -> None:
-        """Add the expected penalty of the first `present` cars leaving before they say."""
-        if len(self.early_slots) == 1:
+    def price_early_departures(self, cells: Cells, stated_stay_slots: np.ndarray) -> None:
+        """Add the expected penalty of leaving early, for the first sessions: the cars present."""
+        most = self.early_counts.shape[1] - 1
+        if most == 0:
             return
-        early = cells["departure"] - cells.slot - 1  # if it leaves after this cell
-        counts = np.append(self.early_slots, 0)[np.minimum(early, len(self.early_slots))]
-        # Among the drivers who have not left by now.
-        first_early = np.minimum(cells["departure"] - 1, len(self.early_slots) - 1)
-        chance = counts / np.maximum(np.cumsum(self.early_slots)[first_early], 1)
-        unplanned = (early > 0) & (cells.session < present)
-        cells.per_waiting_kwh = (
-            cells.per_waiting_kwh + unplanned * chance * cells.scenario.problem.rho
-        )
+        cell = np.flatnonzero(cells.session < len(stated_stay_slots))
+        kind = _stay_class(stated_stay_slots, cells.h)[cells.session[cell]]
+        departure = cells["departure"][cell]
+        early = departure - cells.slot[cell] - 1  # if it leaves after this cell
+        leave = self.early_counts[kind, early.clip(0, most)] * ((early > 0) & (early <= most))
+        still_here = self.early_counts.cumsum(axis=1)[kind, np.minimum(departure - 1, most)]
+        risk = np.zeros(cells.count)
+        risk[cell] = cells.scenario.problem.rho * leave / np.maximum(still_here, 1e-9)
+        cells.per_waiting_kwh = cells.per_waiting_kwh + risk
+
+
+def _stay_class(stay_slots: np.ndarray, h: float) -> np.ndarray:
+    return np.minimum(stay_slots * h + 1e-3, _STAY_CLASSES - 1).astype(int)
 
 
 def _bin_of(week_hour: np.ndarray) -> np.ndarray:

@@ -76,7 +76,8 @@ class MPC(Policy):
         for assumed in _as_seen_then_widened(series):
             cells = Cells(self._scenario(view, sessions, assumed), midway)
             if self.expectations is not None:
-                self.expectations.price_early_departures(cells, len(present))
+                stated_stay_slots = (view.stayed_slots + view.departure_slots)[present]
+                self.expectations.price_early_departures(cells, stated_stay_slots)
             try:
                 model = Model(cells)
             except InfeasibleError:

@@ -53,9 +53,11 @@ def test_the_agent_holds_its_gap(problem, keywords, episodes, most):
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize("site", ["oslo", "jpl"])
 def test_the_agent_holds_its_gap_on_recorded_days(shared, site, problem):
-    path = shared / "sites" / f"{site}.toml"
-    gap, undelivered = gap_and_undelivered("agent", 30, problem=problem, site=path)
-    assert 0 < gap <= 0.06 and undelivered <= 0.005
+    where = {"problem": problem, "site": shared / "sites" / f"{site}.toml", "progress": False}
+    result = evaluate({"agent": agents.load_policy("agent")}, 29, **where)  # JPL's test days
+    agent, best = result["agent"], result["optimal"]
+    assert 0 < agent["gap"] <= 0.06
+    assert agent["shortfall_kwh"] - best["shortfall_kwh"] <= 0.005 * agent["requested_kwh"]
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
