@@ -42,7 +42,9 @@ class Canvas:
     def draw(self, shot: Snapshot) -> np.ndarray | None:
         for axes in self.axes:
             # Not `clear`, which would rebuild every tick in every frame.
-            for artist in (*axes.patches, *axes.lines, *axes.collections):
+            for artist in filter(
+                None, (*axes.patches, *axes.lines, *axes.collections, axes.get_legend())
+            ):
                 artist.remove()
             axes.relim()
         self.figure.suptitle(shot.title)

@@ -19,8 +19,8 @@ def slot_edges_hours(scenario: Scenario) -> np.ndarray:
 def time_axis(axes: Axes, scenario: Scenario, label: bool = True) -> None:
     first, last = slot_edges_hours(scenario)[[0, -1]]
     axes.set_xlim(first, last)
-    if last - first <= 72:
-        step = next(hours for hours in (0.25, 1, 2, 4, 6, 12) if (last - first) / hours <= 6)
+    if last - first <= 60:
+        step = next(hours for hours in (0.25, 1, 2, 3, 6, 12) if (last - first) / hours <= 5)
         axes.xaxis.set_major_locator(MultipleLocator(step))
         ticks = FuncFormatter(lambda hour, _: f"{int(hour) % 24:02}:{round(hour % 1 * 60):02}")
         name = "time of day (h:min)"
