@@ -11,6 +11,7 @@ RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
 demo: $(READY)
 	$(BIN)/v2g evaluate --episodes 8
 
+test: export OMP_NUM_THREADS = 1
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile
 

@@ -1,6 +1,5 @@
 """Reading settings files however they were saved, and writing files whole or not at all."""
 
-import codecs
 import json
 import os
 import secrets
@@ -23,14 +22,12 @@ def read_text(path: PathLike) -> str:
         raw = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
-    # JSON's rule serves TOML too: a byte-order mark, or the zero bytes of an ASCII start.
-    for encoding in (json.detect_encoding(raw), "cp1252"):
-        try:
-            text = codecs.decode(raw, encoding)
-        except UnicodeError:
-            continue
-        return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: not a text file; save it as UTF-8")
+    try:
+        # JSON's rule serves TOML too: a byte-order mark, or the zero bytes of an ASCII start.
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeError:  # a code page; a name it garbles matches nothing, and so is reported
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_json(path: PathLike) -> Any:

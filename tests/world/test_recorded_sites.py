@@ -178,12 +178,12 @@ def test_a_day_with_a_gap_is_left_out_and_counted(tmp_path):
     assert len(windows.starts) == 13 and windows.notes == {"days left out for a gap in [prices]": 1}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "cp932"])
 def test_a_site_file_saved_on_windows(tmp_path, encoding):
     path = write_site(tmp_path, days=7)
     expected = day(path, "2023-03-08")
-    text = "# Tromsø\n" + path.read_text().replace('"load.csv"', r"'.\load.csv'")
-    path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    text = "# Tromsø、東京\n" + path.read_text().replace('"load.csv"', r"'.\load.csv'")
+    path.write_bytes(text.replace("\n", "\r\n").encode(encoding, "ignore"))
     assert day(path, "2023-03-08") == expected
 
 
