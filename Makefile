@@ -43,4 +43,7 @@ ev2gym:
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -c constraints.txt -e '.[all,dev]'
+	@echo 'compiling the kernel'
+	$(BIN)/python -c "import gymnasium, v2g_gym; env = gymnasium.make('V2G-v0'); \
+		env.reset(); env.step(env.action_space.sample())"
 	touch $@

@@ -39,6 +39,9 @@ class Study:
         self.policies = {name: _prepare(name, policy, env) for name, policy in given.items()}
         # A recorded site's days each come once, in a seeded order, before any comes again.
         self._days = np.random.default_rng(seed).permutation(len(env.batch.source.days))
+        # A first step may compile the kernel, which must not count as anyone's decision time.
+        self.begin(0)
+        env.step(np.zeros(env.layout.chargers))
 
     def day(self, episode: int) -> int | None:
         return int(self._days[episode % len(self._days)]) if len(self._days) else None
