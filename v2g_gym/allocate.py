@@ -1,7 +1,9 @@
 """Building the kernel's arrays for a source of episodes."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -24,16 +26,38 @@ NOISE_MEMORY_HOURS = 3.0
 
 
 def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State:
-    chargers, slots, shown = shape.chargers, shape.slots, 2 + layout.export
+    chargers, slots = shape.chargers, shape.slots
     padded_slots = slots + layout.forecast_slots
-    env_bytes = (
-        shape.max_sessions * SESSION_ROW.itemsize
-        + 8 * st.SERIES * slots
-        + 4 * shown * padded_slots
-        + 80 * chargers
-        + 8 * layout.size
-    )
-    check_state_size(envs * env_bytes + 32 * len(shape.feeders) * slots, envs, chargers, slots)
+    of_one_env: dict[str, tuple[Any, tuple[int, ...]]] = {
+        "episodes": (st.EPISODE, ()),
+        "sessions": (SESSION_ROW, (shape.max_sessions,)),
+        "series": (np.float64, (st.SERIES, slots)),
+        "encoded": (np.float32, (2 + layout.export, padded_slots)),
+        "occupant": (np.int32, (chargers,)),
+        "plugged": (np.uint32, (chargers,)),
+        "encoded_cars": (np.float32, (chargers, FIXED_VALUES)),
+        "energy_kwh": (np.float64, (chargers,)),
+        "own_cost": (np.float64, (chargers,)),
+    }
+    sizes = [envs * np.dtype(kind).itemsize * math.prod(axes) for kind, axes in of_one_env.values()]
+    passing_bytes = envs * 8 * (layout.size + 2 * chargers) + 32 * len(shape.feeders) * slots
+    check_state_size(sum(sizes) + passing_bytes, envs, chargers, slots)
+    # One block, which is large enough for the system to give it huge pages and so faster steps.
+    starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
+    block = np.zeros(starts[-1], np.uint8)
+    arrays = {
+        name: block[start : start + size].view(kind).reshape(envs, *axes)
+        for (name, (kind, axes)), start, size in zip(
+            of_one_env.items(), starts, sizes, strict=False
+        )
+    }
+    arrays["occupant"][:] = st.VACANT
+    episodes = arrays["episodes"]
+    episodes["slot_hours"], episodes["rho"] = shape.slot_minutes / 60, shape.problem.rho
+    episodes["user_friendly"] = shape.problem.kind == "user_friendly"
+    episodes["priority_departure"] = shape.problem.priority == "departure"
+    episodes["forecast_error"] = shape.forecast_error
+
     options = shaped, layout.forecast_slots, len(layout.charger_values), layout.feeder_slots
     limits_kw = limit_series(shape.min_power_kw, shape.max_power_kw, slots)
     encoded_limits = np.zeros((2, padded_slots), np.float32)
@@ -43,28 +67,15 @@ def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State
     noise = np.zeros((2, 0), np.float32)
     if shape.forecast_error:
         noise = forecast_noise(shape.slot_minutes / 60, padded_slots)
-    episodes = np.zeros(envs, st.EPISODE)
-    episodes["slot_hours"], episodes["rho"] = shape.slot_minutes / 60, shape.problem.rho
-    episodes["user_friendly"] = shape.problem.kind == "user_friendly"
-    episodes["priority_departure"] = shape.problem.priority == "departure"
-    episodes["forecast_error"] = shape.forecast_error
     return st.State(
         options=np.array([options], st.OPTIONS),
-        episodes=episodes,
-        sessions=np.zeros((envs, shape.max_sessions), SESSION_ROW),
-        series=np.zeros((envs, st.SERIES, slots)),
-        encoded=np.zeros((envs, shown, padded_slots), np.float32),
-        occupant=np.full((envs, chargers), st.VACANT, np.int32),
-        plugged=np.zeros((envs, chargers), np.uint32),
-        encoded_cars=np.zeros((envs, chargers, FIXED_VALUES), np.float32),
-        energy_kwh=np.zeros((envs, chargers)),
-        own_cost=np.zeros((envs, chargers)),
         limits_kw=limits_kw,
         encoded_limits=encoded_limits,
         feeder_kw=feeder_limits_kw(shape.feeders, slots),
         feeder_spans=spans,
         wiring=wiring,
         noise=noise,
+        **arrays,
     )
 
 

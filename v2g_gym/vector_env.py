@@ -53,8 +53,11 @@ class V2GVectorEnv(gym.vector.VectorEnv):
         self.single_observation_space, self.single_action_space = self.batch.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._action_shape = self.num_envs, self.layout.chargers
+        self._all = np.ones(self.num_envs, bool)
         self._generators: list[Any] = [None] * self.num_envs
         self._ended = np.zeros(self.num_envs, bool)
+        self._calm_steps = 0  # steps to come in which no episode ends or begins
 
     @property
     def layout(self) -> Layout:
@@ -97,20 +100,23 @@ class V2GVectorEnv(gym.vector.VectorEnv):
         generators = [self._generators[env] for env in envs.tolist()]
         self.batch.reset(envs, generators, observation, options)
         self._ended[envs] = False
+        self._calm_steps = max(
+            0, self.batch.slots - 1 - int(self.batch.state.episodes["slot"].max())
+        )
 
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        if self._calm_steps:
+            return self._calm_step(actions)
         batch, waiting = self.batch, self._ended
         any_waiting = waiting.any()
         if not batch.started or (any_waiting and self.autoreset_mode == AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("an environment has no episode running; call reset() first")
-        action = batch.read_action(actions, (self.num_envs, self.layout.chargers))
+        action = batch.read_action(actions, self._action_shape)
         if any_waiting:
             action[waiting] = 0.0
-        step = batch.step(action)
-        if self._viewer is not None:
-            self._viewer.record(step)
+        step = self._advance(action)
         stepped = ~waiting
         terminated = stepped & (batch.state.episodes["slot"] == batch.slots)
         self._ended = terminated.copy()
@@ -124,23 +130,37 @@ class V2GVectorEnv(gym.vector.VectorEnv):
                 self._reset(waiting, step.observation)
         return step.observation, step.outcome[REWARD], terminated, np.zeros_like(stepped), info
 
+    def _calm_step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """The usual step. Only one thread runs this, so each NumPy call saved shows."""
+        step = self._advance(self.batch.read_action(actions, self._action_shape))
+        self._calm_steps -= 1
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        return step.observation, step.outcome[REWARD], terminated, truncated, self._info(step)
+
+    def _advance(self, action: np.ndarray) -> Step:
+        step = self.batch.step(action)
+        if self._viewer is not None:
+            self._viewer.record(step)
+        return step
+
     def render(self) -> tuple[Any, ...] | None:
         if self._viewer is None:
             return None
         return tuple(self._viewer.render(env) for env in range(self.num_envs))
 
-    def _info(self, step: Step, mask: np.ndarray) -> dict[str, Any]:
+    def _info(self, step: Step, mask: np.ndarray | None = None) -> dict[str, Any]:
         """Gymnasium's batched form: zeros outside `mask`, which each key has a copy of."""
-        count = np.count_nonzero(mask)
-        if count == 0:
+        info = {name: step.outcome[row] for name, row in self.batch.info_rows.items()}
+        info["requested_kw"], info["power_kw"] = step.requested_kw, step.power_kw
+        if mask is None or mask.all():
+            mask = self._all
+        elif mask.any():
+            info = {name: np.where(mask, value.T, 0.0).T for name, value in info.items()}
+        else:
             return {}
-        values = {name: step.outcome[row] for name, row in self.batch.info_rows.items()}
-        values["requested_kw"], values["power_kw"] = step.requested_kw, step.power_kw
-        info = {}
-        for name, value in values.items():
-            info[name] = value if count == len(mask) else np.where(mask, value.T, 0.0).T
-            info[f"_{name}"] = mask.copy()
-        return info
+        return info | {f"_{name}": mask.copy() for name in info}
 
     def _final_info(self, step: Step, mask: np.ndarray) -> dict[str, Any]:
         final = np.full(self.num_envs, None, object)

@@ -49,7 +49,7 @@ def between(bounds: np.ndarray, rng: np.ndarray) -> float:
     return bounds[0] + (bounds[1] - bounds[0]) * uniform(rng)
 
 
-@inner
+@inline
 def add_session(state: State, env: int, stay: Record, site: Record, rng: np.ndarray) -> None:
     """Complete a stay with a battery and preferences drawn from the site's assumptions."""
     episode = state.episodes[env]

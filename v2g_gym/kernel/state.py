@@ -1,6 +1,6 @@
 """The arrays of a batch of B environments with N chargers, T slots and G feeders."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,7 +92,11 @@ class Scratch(NamedTuple):
     free: np.ndarray  # (N,)
 
 
+def private(size: int, dtype: Any) -> np.ndarray:
+    """Zeros that share no cache line with other data, which would make threads wait."""
+    return np.zeros(size + 32, dtype)[16:-16]
+
+
 def new_scratch(chargers: int) -> Scratch:
-    # Padded, so that two threads' arrays never share a cache line.
-    whole, real = np.zeros((2, chargers + 17), np.int64), np.zeros((3, chargers + 17))
-    return Scratch(whole[0], real[0], real[1], real[2], whole[1])
+    kinds = np.int64, np.float64, np.float64, np.float64, np.int64
+    return Scratch(*(private(chargers + 1, kind) for kind in kinds))

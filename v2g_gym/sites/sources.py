@@ -145,10 +145,13 @@ class GeneratedSource(SiteSource):
         self.shape = self._describe(math.ceil(most), peak_load_kw)
 
     def draw(self, state: st.State, envs: np.ndarray, keys: np.ndarray, day: int | None) -> None:
-        stay = np.array([(0, 0, 0, 0, 0, np.nan, np.nan, np.nan)], draw.STAY)
-        queue = np.empty(2 * self.shape.chargers + self.shape.slots, np.int64)
+        stay = st.private(1, draw.STAY)
+        stay[0] = 0, 0, 0, 0, 0, np.nan, np.nan, np.nan  # nothing is measured
+        queue = st.private(2 * self.shape.chargers + self.shape.slots, np.int64)
         figures = self._record, self._figures.traffic, self._figures.price_and_load
-        draw.draw_generated(tuple(state), envs, keys, *figures, stay, queue, np.zeros(1, np.uint64))
+        draw.draw_generated(
+            tuple(state), envs, keys, *figures, stay, queue, st.private(1, np.uint64)
+        )
 
 
 class RecordedSource(SiteSource):
@@ -210,7 +213,7 @@ class RecordedSource(SiteSource):
         for row, values in self._series.items():
             state.series[envs, row] = values[days]
         stays = self._stays, self.windows.first_stay
-        draw.draw_recorded(tuple(state), envs, keys, self._record, *stays, np.zeros(1, np.uint64))
+        draw.draw_recorded(tuple(state), envs, keys, self._record, *stays, st.private(1, np.uint64))
 
     def _start(self, episode: Any) -> datetime:
         return self.windows.starts[episode["day"]]
