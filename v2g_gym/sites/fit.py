@@ -73,8 +73,8 @@ def _training_sessions(
     table = pd.DataFrame(
         {
             "day": (local - day_starts_hours * hour).dt.date.map(numbers),
-            "weekday": local.dt.weekday,
-            "weekend": local.dt.weekday >= 5,
+            "weekday": local.dt.day_of_week,
+            "weekend": local.dt.day_of_week >= 5,
             "hour": (local - local.dt.normalize()) / hour,
             "stay_hours": (sessions["departure"] - sessions["arrival"]) / hour,
             "energy_kwh": sessions["energy_kwh"],
