@@ -51,6 +51,7 @@ def test_load_units(save, header, kw):
     [
         *[(name, 0.05) for name in ("€/MWh", "price_eur_mwh", "LBMP ($/MWHr)", "EUR per MWh")],
         *[(name, 0.05) for name in ("priceEurPerMwh", "price eur m wh", "Price (£/MWh)")],
+        *[(name, 0.05) for name in ("Price (EUR/MWhe)", "EUR/MWh_el")],
         *[(name, 0.5) for name in ("ct/kWh", "p/kWh", "Pris (øre/kWh)", "¢/kWh", "GBp/kWh")],
         *[(name, 0.5) for name in ("price_cents_per_kwh", "Price (c€/kWh)", "EUR ct/kWh")],
         ("JPY/kWh", 50),
@@ -251,3 +252,9 @@ def test_the_report(save, caplog):
     for other in pickle.loads(pickle.dumps(load)), copy.deepcopy(load), load * 2:
         assert other.attrs["report"] == report and coverage(other) == (report.start, report.end)
     assert len(pd.concat([load, load, read_load(save(*pair("kW")), "UTC")])) == 8
+
+
+def test_a_zone_at_the_end_of_each_range_is_also_that_of_its_start(save):
+    rows = [f"13.01.2024 {hour}:00 - {hour + 1}:00 CET;5" for hour in (20, 21, 22)]
+    load = read_load(save("Period;Load (kW)", *rows), timezone="UTC")
+    assert load.index.hour.tolist() == [19, 20, 21]

@@ -7,7 +7,7 @@ from typing import Any
 from v2g_gym.data.cells import squash
 from v2g_gym.data.options import listed, toml
 from v2g_gym.data.quantities import holds_durations, holds_numbers
-from v2g_gym.data.stamps import describe
+from v2g_gym.data.stamps import describe, holds_ranges
 from v2g_gym.data.table import Table
 from v2g_gym.data.units import load_unit
 from v2g_gym.errors import check_keys
@@ -22,7 +22,7 @@ ALIASES = {
 _WHEN = "(date|time|stamp|datum|zeit|punkt|uhrzeit|dato|tid|tijd|heure|hora|fecha|at|on|ts|dt|de|of"
 _WHEN += "|day|local|utc|gmt)*"
 _OF = "(session|transaction|event|ev|vehicle|car|parking|park|actual)?"
-_CHARGE = "(charge|charging|lade)"
+_CHARGE = "((re)?charge|charging|lade)"
 _START = "(start(ed|s)?|begin|beginn|from|von|fra|debut|inicio|inizio)"
 _END = "(end(ed|s|e)?|stop(ped)?|finish(ed)?|to|until|bis|til|slutt?|fin|fine|eind|einde)"
 _SOC = "(battery)?(soc|stateofcharge)"
@@ -30,7 +30,7 @@ _ID = "(id|name|no|nr|number|code|ref|serial)?"
 
 
 def _timed(*cores: str) -> tuple[str, ...]:
-    return tuple(f"{_WHEN}{_OF}({core}){_OF}{_WHEN}" for core in cores)
+    return tuple(f"{_WHEN}{_OF}({core})(de|of)?{_OF}{_WHEN}" for core in cores)
 
 
 # Patterns for a name without its unit and punctuation. An earlier one wins over a later one.
@@ -83,6 +83,7 @@ _NAMES = {
 ROLES = tuple(_NAMES)
 _PATTERNS = {role: [re.compile(name) for name in names] for role, names in _NAMES.items()}
 _PLAIN_DATE = re.compile(f"{_OF}{_CHARGE}?(date|datum|dato|day|fecha)")
+_METERS = [re.compile(f"meter{end}|{end}(meter|value|reading)+") for end in (_START, _END)]
 _CHARGING_TIME = re.compile(f"(active|total)?{_CHARGE}(time|duration|dauer|zeit)|timecharging")
 _OTHER_ENERGY = re.compile("request|capacit|meter|remain|need|target|battery|max|price|cost|saving")
 _UNIT_SUFFIX = re.compile(
@@ -129,7 +130,10 @@ def _suits(table: Table, name: str, role: str) -> bool:
 
 
 def find_session_columns(table: Table, given: Mapping[str, Any]) -> dict[str, list[str]]:
-    """The column of each field that the table has. A time may take two: a date and a clock."""
+    """The column of each field that the table has.
+
+    A time may take two, a date and a clock, and so may the energy: a meter before and after.
+    """
     check_keys(given, (*ROLES, *ALIASES), "columns")
     given = {ALIASES.get(role, role): names for role, names in given.items()}
     found = {role: _given(table, role, names) for role, names in given.items()}
@@ -139,7 +143,9 @@ def find_session_columns(table: Table, given: Mapping[str, Any]) -> dict[str, li
         names = recognise(table, role, {name for used in found.values() for name in used})
         if role in TIMES:
             names = _one_time(table, names)
-        if len(names) > 1 and not (role in TIMES and _is_date_and_clock(table, names)):
+        if role == "energy" and set(names) <= set(readings := _meter_readings(table)):
+            names = readings
+        elif len(names) > 1 and not (role in TIMES and _is_date_and_clock(table, names)):
             choice = f"choose one, as in columns = {toml({role: names[0]})}"
             problem = f"several columns could be the {role}: {listed(names)}; {choice}"
             if role in ("arrival", "departure", "energy"):
@@ -147,22 +153,33 @@ def find_session_columns(table: Table, given: Mapping[str, Any]) -> dict[str, li
             table.notes.append(f"left out, because {problem}")
             names = []
         found[role] = names
+    if not found["arrival"] and not found["departure"]:
+        ranges = [name for name in table.columns if holds_ranges(table, name)]
+        found["arrival"] = ranges if len(ranges) == 1 else []
     if len(found["arrival"]) == 1 and describe(table, found["arrival"][0]) == "clock":
         dates = [name for name in _named(table, _PLAIN_DATE) if describe(table, name) == "day"]
         found["arrival"] = dates + found["arrival"] if len(dates) == 1 else []
+    if found["arrival"] and not found["departure"] and holds_ranges(table, found["arrival"][-1]):
+        found["departure"] = [] if given.get("duration") else found["arrival"]
     _check_complete(table, found)
     if found["departure"]:
         # A time of day alone cannot show a stay of more than 24 hours.
         clock_only = describe(table, found["departure"][0]) == "clock"
+        clock_only |= found["departure"] == found["arrival"]
         found["departure" if clock_only and found["duration"] else "duration"] = []
     return {role: found[role] for role in ROLES if found[role]}
+
+
+def _meter_readings(table: Table) -> list[str]:
+    found = [[n for n in _named(table, meter) if holds_numbers(table, n)] for meter in _METERS]
+    return found[0] + found[1] if all(len(names) == 1 for names in found) else []
 
 
 def _given(table: Table, role: str, names: Any) -> list[str]:
     if names is False or names == "":
         return []
     many = list(names) if isinstance(names, list | tuple) else [names]
-    if len(many) not in ((1, 2) if role in (*TIMES, "charger") else (1,)):
+    if len(many) not in ((1, 2) if role in (*TIMES, "charger", "energy") else (1,)):
         raise table.error(f"columns: give {role} one name, or for a time a date and a time column")
     return [table.find(name, f"columns.{role}") for name in many]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from v2g_gym.data.cells import squash
 from v2g_gym.data.formats import Sources, read_each
 from v2g_gym.data.intervals import HOUR_US
-from v2g_gym.data.options import Options, check_type, toml
+from v2g_gym.data.options import Options, check_type, listed, toml
 from v2g_gym.data.quantities import read_numbers
 from v2g_gym.data.session_columns import TIMES, find_session_columns
 from v2g_gym.data.stays import read_times_us
@@ -99,7 +99,7 @@ def _read_table(
         stay_unit = given_unit(units["duration"], duration_unit, table, '"h", "min" or "s"')
     fields = read_times_us(table, columns, options, stay_unit)
     hours = (fields["departure"] - fields["arrival"]) / HOUR_US
-    energy_kwh = _read_energy(table, columns["energy"][0], hours, options, units)
+    energy_kwh = _read_energy(table, columns["energy"], hours, options, units)
     fields |= {"energy_kwh": energy_kwh, **_read_vehicles(table, columns, options, units)}
     if names := columns.get("charger", []) + columns.get("connector", []):
         fields["charger_id"] = _charger_ids(table, names)
@@ -110,7 +110,7 @@ def _read_table(
     tally.drop_missing(fields["departure"], stay[0], "departure")
     tally.drop(hours <= 0, "with a stay of zero or negative length")
     tally.drop(hours > MAX_STAY_HOURS, "with a stay of more than a year")
-    tally.drop_missing(energy_kwh, columns["energy"][0], "energy")
+    tally.drop_missing(energy_kwh, columns["energy"][-1], "energy")
     tally.drop(energy_kwh < 0, "with negative energy")
     tally.drop(_impossible(energy_kwh, hours), "with more energy than any vehicle can take")
     sessions = pd.DataFrame(fields)
@@ -139,11 +139,20 @@ def _unit(
 
 
 def _read_energy(
-    table: Table, name: str, hours: np.ndarray, options: Options, units: dict[str, str]
+    table: Table, names: list[str], hours: np.ndarray, options: Options, units: dict[str, str]
 ) -> np.ndarray:
-    values, affix = read_numbers(table, name, options.decimal)
-    unit, origin = _unit(table, name, affix, "energy", units.get("energy"))
-    energy_kwh = values * (unit.factor if unit else 1)
+    readings, factors = [], set()
+    for name in names:
+        values, affix = read_numbers(table, name, options.decimal)
+        unit, origin = _unit(table, name, affix, "energy", units.get("energy"))
+        readings.append(values * (unit.factor if unit else 1))
+        factors.add(unit and unit.factor)
+    if None in factors and len(factors) > 1:
+        raise table.error(f'only one of {listed(names)} has a unit; set unit = "Wh" or "kWh"')
+    energy_kwh = readings[-1]
+    if len(names) == 2:
+        energy_kwh = energy_kwh - readings[0]
+        table.used["energy"] = f"{names[1]} − {names[0]}"
     charged = (energy_kwh > 0) & (hours > 0)
     typical_kwh = np.median(energy_kwh[charged]) if charged.any() else 1
     impossible = charged & _impossible(energy_kwh, hours)

@@ -94,7 +94,8 @@ def spelling_of(shape: str, ranges_first: bool = False) -> tuple[Spelling, ...]:
     for mark in _RANGE_MARK.finditer(shape):
         start, end = _match(shape, 0, mark.start()), _match(shape, mark.end(), len(shape))
         if start and end and (start.dated or not end.dated):
-            return start, end
+            # "11:00 - 1:00 PM" leaves the start's half of the day open.
+            return (start, end) if bool(start.half) == bool(end.half) else ()
     return (whole,) if whole else ()
 
 

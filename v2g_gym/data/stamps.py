@@ -67,6 +67,10 @@ def describe(table: Table, name: str) -> str:
     return "clock" if clocks.any() and 2 * clocks.sum() >= len(sample) else ""
 
 
+def holds_ranges(table: Table, name: str) -> bool:
+    return bool(describe(table, name)) and _read_texts(table.sample(name))[1] is not None
+
+
 def _read_column(table: Table, name: str) -> Stamps:
     codes, cells = table.distinct(name)
     texts = texts_of(cells)
@@ -77,8 +81,23 @@ def _read_column(table: Table, name: str) -> Stamps:
     varied = len(np.unique(west["offset_us"])) > 1
     if varied and np.mean((lengths > 0) & (lengths <= 2 * HOUR_US)) > 0.9:
         fields, ends = _read_texts(texts, ranges_first=True)
+    if ends is not None:
+        _share_zone(fields, ends)
     fields["clock_us"][np.abs(fields["offset_us"]) > 14 * HOUR_US] = np.inf
     return Stamps([name], fields[codes], None if ends is None else ends[codes])
+
+
+def _share_zone(starts: np.ndarray, ends: np.ndarray) -> None:
+    """A zone that all ranges state at one end only, as in "22:00 - 23:00 CET", is of both."""
+    ranges = np.isfinite(starts["clock_us"]) & np.isfinite(ends["clock_us"])
+
+    def zoned(fields: np.ndarray) -> np.ndarray:
+        return ((fields["label"] != "") | ~np.isnan(fields["offset_us"]))[ranges]
+
+    for giver, taker in ((ends, starts), (starts, ends)):
+        if zoned(giver).all() and not zoned(taker).any():
+            for field in ("label", "offset_us"):
+                taker[field][ranges] = giver[field][ranges]
 
 
 def _read_texts(

@@ -18,6 +18,8 @@ def read_times_us(
 ) -> dict[str, np.ndarray]:
     """Microseconds since 1970 by field, NaN where a time is missing or unreadable."""
     stamps = {role: read_stamps(table, columns[role]) for role in TIMES if role in columns}
+    if columns.get("departure") == columns["arrival"] and stamps["arrival"].ends is not None:
+        stamps["departure"].fields = stamps["arrival"].ends
     read_days = date_reader(table, list(stamps.values()), options)
     # "Start (UTC), End" states the zone once for both.
     header = " ".join(columns["arrival"])

@@ -21,7 +21,8 @@ _WORD_START = r"(?:(?<![^\W\d_])|(?<=[a-z])(?=[A-Z]))"
 _WORD_END = r"(?:(?![^\W\d_])|(?<=[a-z])(?=[A-Z])|(?=[A-Z][a-z]))"
 _WATTS = re.compile(
     rf"(?i:kwh(?:rs?)?)|(?i:kw)(?![^\W\d_])|{_WORD_START}"
-    rf"(?i:(?:(?:[kmg]|kilo|mega|giga)[-_ .]?)?w(?:atts?)?(?:[-·. ]?h(?:rs?|ours?)?)?){_WORD_END}"
+    r"(?i:(?:(?:[kmg]|kilo|mega|giga)[-_ .]?)?w(?:atts?)?(?:[-·. ]?h(?:rs?|ours?|el?)?)?)"
+    + _WORD_END
 )
 _PER_TIME = re.compile(r" ?(/|per ) ?(\d+ ?(min|h)|interval|period|kwp?\b|session|hh\b|half)", re.I)
 _CODES = (
