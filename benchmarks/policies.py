@@ -26,12 +26,11 @@ def recipes() -> dict[tuple[str, str, str], Recipe]:
             recipe = Recipe("bptt", problem, SITES, seed=seed, minutes=MINUTES)
             runs["both", problem, f"bptt_seed_{seed}"] = recipe
         for site in SITES:
-            runs[site, problem, "ppo"] = Recipe("ppo", problem, (site,), minutes=MINUTES)
-        for algo in ("sac", "td3"):
-            runs["residential", problem, algo] = Recipe(algo, problem, minutes=MINUTES)
-        runs["residential", problem, "ppo_mlp"] = Recipe(
-            "ppo", problem, network="mlp", minutes=MINUTES
-        )
+            for algo in ("ppo", "sac", "td3"):
+                runs[site, problem, algo] = Recipe(algo, problem, (site,), minutes=MINUTES)
+            runs[site, problem, "ppo_mlp"] = Recipe(
+                "ppo", problem, (site,), network="mlp", minutes=MINUTES
+            )
     return runs
 
 
