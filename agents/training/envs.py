@@ -15,7 +15,7 @@ from v2g_gym.kernel.state import REWARD
 class ScaledVecEnv(V2GVecEnv):
     """Shaped rewards, scaled so that the optimum earns `ROOM` more than uncontrolled charging."""
 
-    ROOM = 10.0
+    ROOM = 2.0  # keeps a critic's values of order 1
 
     def __init__(self, envs: int, setup: Validation) -> None:
         super().__init__(envs, full_info=False, reward="shaped", threads=1, **setup.keywords)
@@ -38,6 +38,7 @@ class TwinVecEnv(ScaledVecEnv):
     taken, so this removes that scatter from a policy gradient and leaves its mean alone.
     """
 
+    ROOM = 10.0
     act: Callable[[np.ndarray], np.ndarray]
 
     def _begin(self, options: dict[str, Any] | None = None) -> np.ndarray:

@@ -160,12 +160,12 @@ def _settings(recipe: Recipe, env: V2GVecEnv) -> dict[str, Any]:
         "train_freq": 4,
         "gradient_steps": 2,
         "tau": 0.1,
-        "gamma": 0.97,
+        "gamma": 0.99,  # with less, putting off charging looks like a gain
     }
     if not mlp:
         shared |= {"learning_rate": 3e-3, "policy_kwargs": {"optimizer_class": Soap}}
     if recipe.algo == "sac":
-        return shared | {"ent_coef": 2e-4}
+        return shared | {"ent_coef": 4e-5}
     chargers = env.layout.chargers
     noise = NormalActionNoise(np.zeros(chargers), np.full(chargers, 0.1))
     return shared | {"action_noise": noise, "target_policy_noise": 0.03, "target_noise_clip": 0.1}
