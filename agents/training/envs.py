@@ -38,7 +38,7 @@ class TwinVecEnv(ScaledVecEnv):
     taken, so this removes that scatter from a policy gradient and leaves its mean alone.
     """
 
-    ROOM = 10.0
+    ROOM = 10.0  # what is left after the twin's rewards is much smaller
     act: Callable[[np.ndarray], np.ndarray]
 
     def _begin(self, options: dict[str, Any] | None = None) -> np.ndarray:

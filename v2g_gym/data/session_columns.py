@@ -160,13 +160,13 @@ def find_session_columns(table: Table, given: Mapping[str, Any]) -> dict[str, li
         dates = [name for name in _named(table, _PLAIN_DATE) if describe(table, name) == "day"]
         found["arrival"] = dates + found["arrival"] if len(dates) == 1 else []
     if found["arrival"] and not found["departure"] and holds_ranges(table, found["arrival"][-1]):
-        found["departure"] = [] if given.get("duration") else found["arrival"]
+        found["departure"] = found["arrival"]
     _check_complete(table, found)
     if found["departure"]:
-        # A time of day alone cannot show a stay of more than 24 hours.
-        clock_only = describe(table, found["departure"][0]) == "clock"
-        clock_only |= found["departure"] == found["arrival"]
-        found["departure" if clock_only and found["duration"] else "duration"] = []
+        # A time of day alone, as a range's end often is, cannot show a stay of over 24 hours.
+        in_range = found["departure"] == found["arrival"]
+        weak = in_range or describe(table, found["departure"][0]) == "clock"
+        found["departure" if weak and found["duration"] else "duration"] = []
     return {role: found[role] for role in ROLES if found[role]}
 
 

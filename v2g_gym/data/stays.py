@@ -7,7 +7,7 @@ from v2g_gym.data.intervals import DAY_US, HOUR_US
 from v2g_gym.data.options import Options, toml
 from v2g_gym.data.quantities import read_hours
 from v2g_gym.data.session_columns import TIMES
-from v2g_gym.data.stamps import read_stamps
+from v2g_gym.data.stamps import Stamps, read_stamps
 from v2g_gym.data.table import Table
 from v2g_gym.data.units import Unit
 from v2g_gym.data.zones import says_utc, to_utc
@@ -17,9 +17,11 @@ def read_times_us(
     table: Table, columns: dict[str, list[str]], options: Options, duration_unit: Unit | None
 ) -> dict[str, np.ndarray]:
     """Microseconds since 1970 by field, NaN where a time is missing or unreadable."""
-    stamps = {role: read_stamps(table, columns[role]) for role in TIMES if role in columns}
-    if columns.get("departure") == columns["arrival"] and stamps["arrival"].ends is not None:
-        stamps["departure"].fields = stamps["arrival"].ends
+    arrival = read_stamps(table, columns["arrival"])
+    stamps = {"arrival": arrival}
+    if columns.get("departure") == arrival.names and arrival.ends is not None:
+        stamps["departure"] = Stamps(arrival.names, arrival.ends)
+    stamps |= {r: read_stamps(table, columns[r]) for r in TIMES if r in columns and r not in stamps}
     read_days = date_reader(table, list(stamps.values()), options)
     # "Start (UTC), End" states the zone once for both.
     header = " ".join(columns["arrival"])
