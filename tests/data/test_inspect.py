@@ -103,6 +103,9 @@ def test_bad_input_is_one_message(v2g, arguments, message):
     [
         ("From,To,kWh", ["{d} 10:00,{d} 11:00,1", "{d} 11:00,{d} 12:00,2"], "load"),
         ("Start,End,kWh", ["{d} 10:00,{d} 13:20,1", "{d} 11:00,{d} 12:10,2"], "sessions"),
+        ("Period,kWh", [f"{{d}} 1{n}:00 - 1{n}:59,1" for n in range(6)], "load"),
+        ("Period,kWh", [f"{{d}} 1{n}:00 - 1{n + 1}:{n}5,1" for n in range(6)], "sessions"),
+        ("Start,End,Meter start,Meter stop", ["{d} 10:00,{d} 13:20,100,112"], "sessions"),
         ("Start,End,ct/kWh", ["{d} 10:00,{d} 11:00,1", "{d} 11:00,{d} 12:00,2"], "prices"),
     ],
 )

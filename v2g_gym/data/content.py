@@ -5,11 +5,13 @@ import re
 import numpy as np
 
 from v2g_gym.data.cells import fold, squash
-from v2g_gym.data.session_columns import recognise
+from v2g_gym.data.session_columns import meter_readings, recognise
+from v2g_gym.data.stamps import count_range_lengths
 from v2g_gym.data.table import Table
 from v2g_gym.data.units import PRICE_WORDS, load_unit, price_unit
 
 _SESSION_WORDS = re.compile("arriv|depart|plug|session|connect|charg|evse|transaction")
+_MOST_RESOLUTIONS = 3  # of a series; stays have many more lengths
 
 
 def guess_content(table: Table) -> str:
@@ -18,6 +20,9 @@ def guess_content(table: Table) -> str:
         recognise(table, role, set()) for role in ("arrival", "departure", "duration", "energy")
     )
     if any(_SESSION_WORDS.search(squash(name)) for name in table.columns) and (arrival or duration):
+        return "sessions"
+    energy = energy or meter_readings(table)
+    if energy and any(count_range_lengths(table, n) > _MOST_RESOLUTIONS for n in table.columns):
         return "sessions"
     if arrival and energy and (departure or duration):
         # In a series, each interval ends where another starts.

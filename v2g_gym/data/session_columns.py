@@ -143,7 +143,7 @@ def find_session_columns(table: Table, given: Mapping[str, Any]) -> dict[str, li
         names = recognise(table, role, {name for used in found.values() for name in used})
         if role in TIMES:
             names = _one_time(table, names)
-        if role == "energy" and set(names) <= set(readings := _meter_readings(table)):
+        if role == "energy" and set(names) <= set(readings := meter_readings(table)):
             names = readings
         elif len(names) > 1 and not (role in TIMES and _is_date_and_clock(table, names)):
             choice = f"choose one, as in columns = {toml({role: names[0]})}"
@@ -170,7 +170,8 @@ def find_session_columns(table: Table, given: Mapping[str, Any]) -> dict[str, li
     return {role: found[role] for role in ROLES if found[role]}
 
 
-def _meter_readings(table: Table) -> list[str]:
+def meter_readings(table: Table) -> list[str]:
+    """The columns of a meter before and after each session, if the table has both."""
     found = [[n for n in _named(table, meter) if holds_numbers(table, n)] for meter in _METERS]
     return found[0] + found[1] if all(len(names) == 1 for names in found) else []
 
@@ -180,7 +181,10 @@ def _given(table: Table, role: str, names: Any) -> list[str]:
         return []
     many = list(names) if isinstance(names, list | tuple) else [names]
     if len(many) not in ((1, 2) if role in (*TIMES, "charger", "energy") else (1,)):
-        raise table.error(f"columns: give {role} one name, or for a time a date and a time column")
+        raise table.error(
+            f"columns: give {role} one name, or for a time a date and a time column, "
+            "or for the energy a meter before and after"
+        )
     return [table.find(name, f"columns.{role}") for name in many]
 
 
