@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.vec_env import JointVecEnv
 from v2g_gym.cars import CarVectorEnv
-from v2g_gym.keywords import Keywords
+from v2g_gym.engine.keywords import Keywords
 
 
 class CarVecEnv(JointVecEnv):

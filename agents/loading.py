@@ -22,9 +22,9 @@ from baselines.executor import one_torch_thread
 from v2g_gym import InputError, Layout
 from v2g_gym.errors import suggest
 from v2g_gym.files import PathLike
-from v2g_gym.layout import ObservationSpace
 from v2g_gym.learn import by_car
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.model.layout import ObservationSpace
+from v2g_gym.model.problem import ALL_PROBLEMS
 
 _WEIGHTS = Path(__file__).parent / "weights"
 

@@ -12,9 +12,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from v2g_gym import InputError
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
+from v2g_gym.engine.keywords import Keywords
 from v2g_gym.kernel.state import REWARD
-from v2g_gym.keywords import Keywords
 from v2g_gym.learn.batch import LearnBatch
 
 

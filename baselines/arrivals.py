@@ -9,8 +9,8 @@ import numpy as np
 
 from baselines.optimum.car_slots import CarSlots
 from v2g_gym import Session, View
-from v2g_gym.batch import Batch
-from v2g_gym.source import Source
+from v2g_gym.engine.batch import Batch
+from v2g_gym.sites.source import Source
 
 BIN_HOURS = 2
 _BINS = 7 * 24 // BIN_HOURS

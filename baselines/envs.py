@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from v2g_gym import InputError, Layout
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
 
 # These leave observations and actions alone. VecNormalize's statistics are applied separately.
 _HARMLESS = (

@@ -14,8 +14,8 @@ from baselines.policy import Policy
 from baselines.rules import extend, least_laxity_first
 from v2g_gym import Layout, View
 from v2g_gym.errors import check_choice
-from v2g_gym.problem import site_costs
-from v2g_gym.session import MAX_DEPARTURE, SESSION_ROW, to_rows
+from v2g_gym.model.problem import site_costs
+from v2g_gym.model.session import MAX_DEPARTURE, SESSION_ROW, to_rows
 
 _COPIED = (
     *("min_power_kw", "max_power_kw", "capacity_kwh", "degradation", "wear_per_kwh"),

@@ -5,7 +5,7 @@
 
 from typing import Any
 
-from v2g_gym.layout import Array, namespace
+from v2g_gym.model.layout import Array, namespace
 
 _TINY = 1e-9
 

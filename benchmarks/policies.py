@@ -20,7 +20,7 @@ from baselines.suite import published
 from benchmarks import varied_sites
 from benchmarks.pages import publish, table
 from v2g_gym import PROBLEMS
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.model.problem import ALL_PROBLEMS
 
 RUNS = Path("runs", "results")
 MAIN = ("agent", "mpc_expected", "mpc")

@@ -7,7 +7,7 @@ import agents
 from agents import Recipe, load_policy, train
 from agents.loading import save_weights
 from agents.names import SHIPPED
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.model.problem import ALL_PROBLEMS
 
 RUNS, WEIGHTS = Path("runs", "shipped"), Path(agents.__file__).parent / "weights"
 UNRELIABLE = ("varied_unreliable", "realistic")

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from baselines import make_policy, solve
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
+from v2g_gym.engine.simulate import simulate, stored_energy_kwh
 from v2g_gym.env import V2GEnv
 from v2g_gym.kernel.state import BASE_LOAD, PRICE
-from v2g_gym.problem import due_kwh
-from v2g_gym.simulate import simulate, stored_energy_kwh
+from v2g_gym.model.problem import due_kwh
 
 _GARAGES = ("1000WALNUT1", "1000WALNUT2", "1100WALNUT1", "1104 SPRUCE1", "1400 WALNUT1")
 _GARAGES += ("1500PEARL1", "1500PEARL2")

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.pages import publish, table
 from benchmarks.site_statistics import boulder, room_to_schedule, site_statistics
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.model.problem import ALL_PROBLEMS
 from v2g_gym.sites import load_site
 
 EPISODES = 40

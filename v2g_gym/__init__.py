@@ -2,12 +2,13 @@
 
 import gymnasium
 
+from v2g_gym import moved
 from v2g_gym.errors import InputError
-from v2g_gym.feeder import Feeder
-from v2g_gym.layout import Layout, View
-from v2g_gym.problem import ALL_PROBLEMS, PROBLEMS, Problem
-from v2g_gym.scenario import Scenario
-from v2g_gym.session import Session
+from v2g_gym.model.feeder import Feeder
+from v2g_gym.model.layout import Layout, View
+from v2g_gym.model.problem import ALL_PROBLEMS, PROBLEMS, Problem
+from v2g_gym.model.scenario import Scenario
+from v2g_gym.model.session import Session
 
 __all__ = [
     "ALL_PROBLEMS",
@@ -20,7 +21,9 @@ __all__ = [
     "Session",
     "View",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+moved.keep_old_names(__name__)
 
 gymnasium.register(
     "V2G-v0",

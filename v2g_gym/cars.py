@@ -7,13 +7,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
+from v2g_gym.engine.keywords import Keywords
 from v2g_gym.errors import InputError, check_integer
-from v2g_gym.keywords import Keywords
-from v2g_gym.layout import Layout
 from v2g_gym.learn import LearnSpace, Posing
 from v2g_gym.learn.batch import LearnBatch
 from v2g_gym.learn.seats import Seats, show_cars
 from v2g_gym.limits import MAX_ENVS
+from v2g_gym.model.layout import Layout
 from v2g_gym.vector_env import check_autoreset_mode
 
 _DAYS_PER_SITE = 5  # in play at most; enough for sites whose chargers are vacant 80% of the time

@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import gymnasium as gym
 import numpy as np
 
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
+from v2g_gym.engine.keywords import Keywords
 from v2g_gym.kernel.state import REWARD
-from v2g_gym.keywords import Keywords
-from v2g_gym.layout import Layout
+from v2g_gym.model.layout import Layout
+from v2g_gym.model.scenario import Scenario
 from v2g_gym.render import RENDER_FPS, RENDER_MODES, Viewer
-from v2g_gym.scenario import Scenario
 
 _ONLY = np.zeros(1, np.int64)
 
@@ -61,7 +61,7 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
     `{"scenario": s}` to replay `s` once, or `{"day": "2019-10-27"}` on a recorded site.
 
     Args:
-        keywords: `v2g_gym.keywords.Keywords` has each one's type, default and meaning.
+        keywords: `v2g_gym.engine.keywords.Keywords` has each one's type, default and meaning.
 
     Raises:
         InputError: a keyword, or a file that it names, cannot be used.

@@ -7,11 +7,11 @@ from typing import Any, Unpack
 import gymnasium as gym
 import numpy as np
 
+from v2g_gym.engine.keywords import Keywords
 from v2g_gym.env import V2GEnv
 from v2g_gym.errors import check_choice, require_extra, suggest
-from v2g_gym.keywords import Keywords
-from v2g_gym.layout import ObservationSpace
-from v2g_gym.scenario import Scenario
+from v2g_gym.model.layout import ObservationSpace
+from v2g_gym.model.scenario import Scenario
 
 require_extra("multi-agent", "pettingzoo")
 

@@ -10,13 +10,13 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
-from v2g_gym.batch import Batch, Step
+from v2g_gym.engine.batch import Batch, Step
+from v2g_gym.engine.keywords import Keywords
 from v2g_gym.errors import InputError, check_choice, check_integer
 from v2g_gym.kernel.state import REWARD
-from v2g_gym.keywords import Keywords
-from v2g_gym.layout import Layout
+from v2g_gym.model.layout import Layout
+from v2g_gym.model.scenario import Scenario
 from v2g_gym.render import RENDER_FPS, Viewer
-from v2g_gym.scenario import Scenario
 
 _RENDER_MODES = ("rgb_array", "ansi")
 _MODES = {mode.value.lower(): mode for mode in AutoresetMode}

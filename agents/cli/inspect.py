@@ -47,7 +47,7 @@ def inspect(
     """Show how a file of sessions or a time series is read, and print its site file lines."""
     from v2g_gym import data
     from v2g_gym.data.columns.content import guess_content
-    from v2g_gym.data.formats.sources import open_tables
+    from v2g_gym.data.formats.opening import open_tables
     from v2g_gym.data.options import Options, toml
 
     named = {"timezone": timezone, "where": _selection(where), "column": column, "unit": unit}

@@ -8,9 +8,9 @@ import typer
 
 from agents.cli.outputs import check_outputs as check_outputs
 from v2g_gym import InputError
+from v2g_gym.engine.keywords import KEYWORDS
 from v2g_gym.errors import check_keys
 from v2g_gym.files import parse_toml
-from v2g_gym.keywords import KEYWORDS
 
 SITE_HELP = (
     "residential (default), workplace, home, public, depot, realistic, a site file, or the "

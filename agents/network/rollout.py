@@ -15,9 +15,9 @@ from torch import Tensor
 from agents.network.frame import Frame, make_frame
 from agents.network.projection import limit_levels, project, total_by
 from baselines.reach import power_interval_kw
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
 from v2g_gym.kernel import state as st
-from v2g_gym.problem import car_costs, due_kwh
+from v2g_gym.model.problem import car_costs, due_kwh
 
 Controller = Callable[[Frame], Tensor]  # the kW to request for each car
 _STEP_FIELDS = (

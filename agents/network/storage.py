@@ -17,7 +17,7 @@ from agents.network.trunk import WIDTH
 from v2g_gym import InputError
 from v2g_gym.errors import check_choice
 from v2g_gym.files import PathLike, replacing
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.model.problem import ALL_PROBLEMS
 
 FORMAT = 2  # format 1 holds the charger network, and has no checksum
 NETWORKS: dict[str, Callable[[int], Network]] = {"charger": ChargerNet, "planner": PlannerNet}

@@ -16,10 +16,10 @@ from baselines import Solution, make_policy
 from baselines.evaluation.study import OPTIMAL, UNCONTROLLED
 from baselines.evaluation.table import amount
 from v2g_gym import InputError, Scenario
+from v2g_gym.engine.simulate import simulate, stored_energy_kwh
 from v2g_gym.env import V2GEnv
 from v2g_gym.render import style
 from v2g_gym.render.snapshot import battery_chargers
-from v2g_gym.simulate import simulate, stored_energy_kwh
 
 Schedules = Mapping[str, np.ndarray]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from agents.training.recipe import Recipe
 from v2g_gym import InputError
-from v2g_gym.source import Source
+from v2g_gym.sites.source import Source
 
 FORMAT = 2  # format 1 has no digests, and other validation episodes
 MODEL, WEIGHTS, CHECKPOINT = "model.zip", "weights.safetensors", "checkpoint.zip"

@@ -12,10 +12,10 @@ from agents.training.streams import SETTINGS, VALIDATION, beside, stream
 from agents.training.validation import Act, Validation, by_rule, play
 from baselines.rules import steady_rate, uncontrolled
 from v2g_gym import Layout
-from v2g_gym.batch import Batch
-from v2g_gym.keywords import open_source
+from v2g_gym.engine.batch import Batch
+from v2g_gym.engine.keywords import open_source
 from v2g_gym.sites import load_site
-from v2g_gym.source import Source
+from v2g_gym.sites.source import Source
 
 Seed = tuple[int, ...]
 _CHARGER_SLOTS = 25 * 96  # of the default episode; batches shrink as episodes grow beyond it

@@ -15,7 +15,7 @@ from agents.network.planner.kernel.tables import RISK_HOURS
 from agents.training.streams import SAMPLING, beside
 from agents.training.validation import begin
 from v2g_gym import View
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
 from v2g_gym.kernel.state import VACANT
 
 

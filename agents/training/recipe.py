@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from v2g_gym import InputError
+from v2g_gym.engine.keywords import KEYWORDS, open_source
 from v2g_gym.errors import check_choice, check_integer, check_keys, check_number
-from v2g_gym.keywords import KEYWORDS, open_source
 from v2g_gym.learn.posing import MAX_LEVELS
-from v2g_gym.problem import ALL_PROBLEMS, PROBLEMS
+from v2g_gym.model.problem import ALL_PROBLEMS, PROBLEMS
 
 ALGORITHMS = ("bptt", "forecast", "ppo", "sac", "td3", "dqn")
 VIEWS = ("car", "site", "charger")

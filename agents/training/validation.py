@@ -9,7 +9,7 @@ import numpy as np
 from baselines import solve
 from baselines.rules import Rule, uncontrolled
 from v2g_gym import Layout
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
 from v2g_gym.kernel.state import REWARD
 from v2g_gym.learn.batch import LearnBatch
 

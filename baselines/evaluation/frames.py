@@ -9,9 +9,9 @@ import numpy as np
 from baselines.evaluation.entrant import Wrap
 from baselines.evaluation.play import Episode
 from baselines.evaluation.study import Run, Study
+from v2g_gym.engine.simulate import stored_energy_kwh
 from v2g_gym.errors import check_integer
-from v2g_gym.problem import due_kwh
-from v2g_gym.simulate import stored_energy_kwh
+from v2g_gym.model.problem import due_kwh
 
 if TYPE_CHECKING:
     import pandas as pd

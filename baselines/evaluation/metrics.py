@@ -5,8 +5,8 @@ from itertools import compress
 import numpy as np
 
 from v2g_gym import Scenario
-from v2g_gym.problem import due_kwh
-from v2g_gym.simulate import stored_energy_kwh
+from v2g_gym.engine.simulate import stored_energy_kwh
+from v2g_gym.model.problem import due_kwh
 
 SERVED_WITHIN_KWH = 0.01
 

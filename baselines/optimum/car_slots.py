@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from baselines.optimum.site_slots import SiteSlots
 from v2g_gym import Scenario
-from v2g_gym.problem import car_costs, due_kwh
+from v2g_gym.model.problem import car_costs, due_kwh
 
 
 class Sums(NamedTuple):

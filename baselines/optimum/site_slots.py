@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from v2g_gym import Problem, Scenario
-from v2g_gym.feeder import feeder_limits_kw
-from v2g_gym.problem import SiteCosts, price_scale, site_costs
+from v2g_gym.model.feeder import feeder_limits_kw
+from v2g_gym.model.problem import SiteCosts, price_scale, site_costs
 
 
 @dataclass(frozen=True)

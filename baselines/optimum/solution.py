@@ -16,11 +16,11 @@ from baselines.optimum.solvers import InfeasibleError, SolverError
 from baselines.optimum.tighten import both_ways_kw, tightened
 from baselines.progress import stopwatch
 from v2g_gym import InputError, Scenario
+from v2g_gym.engine.keywords import as_scenario
+from v2g_gym.engine.simulate import Playback, simulate
 from v2g_gym.errors import check_choice
 from v2g_gym.files import PathLike
-from v2g_gym.keywords import as_scenario
 from v2g_gym.limits import MAX_CAR_SLOTS, MAX_CVXPY_CAR_SLOTS, MAX_SCHEDULE_CELLS
-from v2g_gym.simulate import Playback, simulate
 
 SOLVERS = ("auto", "cvxpy", "structured")
 LARGE_CAR_SLOTS = 15_000  # above this, "auto" takes the structured solver

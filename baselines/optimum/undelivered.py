@@ -10,8 +10,8 @@ from baselines.optimum.site_slots import SiteSlots
 from baselines.optimum.solution import LARGE_CAR_SLOTS, Solution, optimise, solve
 from v2g_gym import Problem, Scenario
 from v2g_gym.errors import check_number
-from v2g_gym.problem import SiteCosts, due_kwh
-from v2g_gym.series import limit_series
+from v2g_gym.model.problem import SiteCosts, due_kwh
+from v2g_gym.model.series import limit_series
 
 _LEAST_KWH = 0.01
 _WORTH_NAMING = 0.05  # of the undelivered energy

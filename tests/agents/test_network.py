@@ -15,8 +15,8 @@ from agents.network.rollout import base_costs, episode_costs
 from agents.training.family import Family
 from tests import reference
 from tests.scenarios import PHYSICS, any_scenarios, case, play, random_scenario, small, with_extras
-from v2g_gym.batch import Batch
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.engine.batch import Batch
+from v2g_gym.model.problem import ALL_PROBLEMS
 
 
 def random_net(kind=ChargerNet):

@@ -15,8 +15,8 @@ from agents.training.lessons import draw_lessons
 from baselines import make_policy, solve
 from tests import reference
 from tests.scenarios import PHYSICS, play, random_scenario, small, with_extras
-from v2g_gym.batch import Batch
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.engine.batch import Batch
+from v2g_gym.model.problem import ALL_PROBLEMS
 
 
 def run(scenario, net=None):

@@ -7,7 +7,7 @@ from agents.report import glossary, write_report
 from baselines import POLICIES, evaluate
 from baselines.evaluation import table
 from tests.scenarios import small
-from v2g_gym.problem import TERMS
+from v2g_gym.model.problem import TERMS
 
 
 class Page(HTMLParser):

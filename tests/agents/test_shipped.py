@@ -15,7 +15,7 @@ from baselines import evaluate
 from benchmarks.ship_agents import RECIPES, RUN_OF
 from tests.scenarios import play, small
 from v2g_gym import PROBLEMS, InputError
-from v2g_gym.problem import ALL_PROBLEMS
+from v2g_gym.model.problem import ALL_PROBLEMS
 
 WEIGHTS = sorted((Path(agents.__file__).parent / "weights").glob("*.safetensors"))
 

@@ -19,7 +19,7 @@ from agents.training.lessons import draw_lessons
 from baselines import evaluate
 from tests.scenarios import small
 from v2g_gym import InputError
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
 
 COARSE = {"slot_minutes": 120}
 QUICK = Recipe(problem="user_friendly", chargers=(6,), steps=48 * 12 * 6, env_keywords=COARSE)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from v2g_gym.data.columns.value_column import CARBON, LOAD, PRICE, Quantity
-from v2g_gym.data.formats.sources import Sources, read_each
+from v2g_gym.data.formats.opening import Sources, read_each
 from v2g_gym.data.options import Options, as_list, check_type
 from v2g_gym.data.report import moment
 from v2g_gym.data.series_rows import read_rows, without_repeats

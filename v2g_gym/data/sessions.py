@@ -10,7 +10,7 @@ import pandas as pd
 from v2g_gym.data.cell_text import squash
 from v2g_gym.data.columns.amounts import impossible_energy, read_energy, read_vehicles
 from v2g_gym.data.columns.session_columns import TIMES, find_session_columns
-from v2g_gym.data.formats.sources import Sources, read_each
+from v2g_gym.data.formats.opening import Sources, read_each
 from v2g_gym.data.intervals import HOUR_US, MINUTE_US
 from v2g_gym.data.options import Options, check_type, toml
 from v2g_gym.data.table import Table, Tally, summarize

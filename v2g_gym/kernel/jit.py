@@ -23,7 +23,8 @@ _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapp
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function for its compiled callers. Called from Python, it stays plain Python."""
-    return register_jitable(**_INNER)(function)
+    # Unless told, Numba hands a caller's `forceinline` down to all that it calls.
+    return register_jitable(forceinline=False, **_INNER)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Writing observations. `v2g_gym.layout.Layout` reads them, from the same tables."""
+"""Writing observations. `v2g_gym.model.layout.Layout` reads them, from the same tables."""
 
 import math
 

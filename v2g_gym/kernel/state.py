@@ -54,7 +54,7 @@ EPISODE = record(
     week_hour=float,  # local time of slot 0, in hours since Monday 00:00
     slot_hours=float,
     forecast_error=float,
-    # The objective; see `allocate.set_objective`.
+    # The objective; see `sites.source.set_objective`.
     problem=np.int64,
     running_priority=np.int64,
     rho=float,

@@ -5,18 +5,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from v2g_gym.batch import Batch, Step, check_finite
+from v2g_gym.engine.batch import Batch, Step, check_finite
+from v2g_gym.engine.keywords import Keywords
 from v2g_gym.errors import InputError, check_choice
 from v2g_gym.kernel.guard import new_claims
 from v2g_gym.kernel.state import OUTCOME_ROWS, REWARD, new_scratch
 from v2g_gym.kernel.step import count_beyond
-from v2g_gym.keywords import Keywords
 from v2g_gym.learn import step as kernel
 from v2g_gym.learn.plan import PLAN, new_outlook
 from v2g_gym.learn.posing import LearnSpace, Posing
 from v2g_gym.learn.reward import ACCOUNT, HINDSIGHT_ROWS, REHEARSED
 from v2g_gym.limits import check_state_size
-from v2g_gym.source import Source
+from v2g_gym.sites.source import Source
 
 _TRIAL_EPISODES, _TRIAL_ACTION = 8, 0.5
 _scales: WeakKeyDictionary[Source, dict[Any, tuple[float, float]]] = WeakKeyDictionary()

@@ -2,8 +2,8 @@
 
 from typing import Any, Unpack
 
+from v2g_gym.engine.keywords import Keywords
 from v2g_gym.env import V2GEnv
-from v2g_gym.keywords import Keywords
 from v2g_gym.learn.batch import LearnBatch
 from v2g_gym.vector_env import V2GVectorEnv
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import gymnasium as gym
 import numpy as np
 
-from v2g_gym.batch import as_numbers
+from v2g_gym.engine.batch import as_numbers
 from v2g_gym.errors import check_choice, check_integer
-from v2g_gym.layout import Layout
 from v2g_gym.learn.features import BOUND, CAR, SITE
+from v2g_gym.model.layout import Layout
 
 SITE_VALUES: tuple[str, ...] = SITE.names or ()
 CAR_VALUES: tuple[str, ...] = CAR.names or ()

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from v2g_gym.problem import full_power_kw
+from v2g_gym.model.problem import full_power_kw
 from v2g_gym.render import style
 from v2g_gym.render.snapshot import Snapshot, battery_chargers
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from v2g_gym.scenario import Scenario
+from v2g_gym.model.scenario import Scenario
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
-from v2g_gym.problem import full_power_kw, site_costs
+from v2g_gym.model.problem import full_power_kw, site_costs
+from v2g_gym.model.scenario import Scenario
 from v2g_gym.render.snapshot import battery_chargers, start_hour
-from v2g_gym.scenario import Scenario
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from v2g_gym.batch import Batch, Step
+from v2g_gym.engine.batch import Batch, Step
 from v2g_gym.errors import check_choice
 from v2g_gym.render.snapshot import Snapshot
 from v2g_gym.render.text import as_text

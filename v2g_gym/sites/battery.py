@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from v2g_gym.errors import InputError, check_keys, check_number
-from v2g_gym.session import MIN_EFFICIENCY, Session
+from v2g_gym.model.session import MIN_EFFICIENCY, Session
 
 
 @dataclass(frozen=True)

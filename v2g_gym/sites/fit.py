@@ -13,7 +13,7 @@ from scipy.stats import norm, rankdata
 from v2g_gym.errors import InputError
 from v2g_gym.files import PathLike, write_text
 from v2g_gym.kernel.draw import SERIES_SPAN, TRAFFIC_SPAN
-from v2g_gym.series import plain
+from v2g_gym.model.series import plain
 from v2g_gym.sites import figures as fig
 from v2g_gym.sites.recording import Recording
 from v2g_gym.sites.series import is_dated, on_slots

@@ -13,7 +13,7 @@ import pandas as pd
 
 from v2g_gym import data
 from v2g_gym.errors import InputError, check_keys, check_number
-from v2g_gym.scenario import Scenario
+from v2g_gym.model.scenario import Scenario
 from v2g_gym.sites.profiles import Profile
 
 EPOCH = pd.Timestamp(0, tz="UTC")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from v2g_gym.problem import TERMS
+from v2g_gym.model.problem import TERMS
 
 # The terms of J that each setting enters.
 _ENTERS = {

@@ -11,7 +11,7 @@ import numpy as np
 
 from v2g_gym.errors import InputError, check_keys, check_number
 from v2g_gym.limits import MAX_MAGNITUDE
-from v2g_gym.series import check_limit
+from v2g_gym.model.series import check_limit
 from v2g_gym.sites.profiles import Profile
 
 if TYPE_CHECKING:

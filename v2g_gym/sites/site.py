@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, check_keys, check_number
-from v2g_gym.feeder import Feeder
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
-from v2g_gym.scenario import TARIFF
-from v2g_gym.series import check_limit_pair
+from v2g_gym.model.feeder import Feeder
+from v2g_gym.model.scenario import TARIFF
+from v2g_gym.model.series import check_limit_pair
 from v2g_gym.sites.battery import Battery, check_battery
 from v2g_gym.sites.fleets import Fleet, check_fleets, resized_fleets
 from v2g_gym.sites.profiles import Profile, check_clock, clock_hours
 from v2g_gym.sites.series import SERIES, Series, check_site_series, check_timezone, grown, on_slots
+from v2g_gym.sites.source import content_digest
 from v2g_gym.sites.vehicles import BATTERY, Range, check_vehicles
-from v2g_gym.source import content_digest
 
 if TYPE_CHECKING:
     from v2g_gym.sites.figures import Figures

@@ -8,7 +8,7 @@ from typing import Any
 
 from v2g_gym.errors import InputError, check_keys, suggest
 from v2g_gym.files import PathLike, read_json, read_text, read_toml
-from v2g_gym.scenario import check_format
+from v2g_gym.model.scenario import check_format
 from v2g_gym.sites import figures
 from v2g_gym.sites.fleets import check_fleets
 from v2g_gym.sites.series import SERIES, check_site_series, names_a_file

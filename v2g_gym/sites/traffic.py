@@ -11,7 +11,7 @@ from v2g_gym.errors import InputError
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel import traffic as kernel
 from v2g_gym.kernel.draw import SESSION_SPAN
-from v2g_gym.session import SESSION_ROW
+from v2g_gym.model.session import SESSION_ROW
 from v2g_gym.sites.figures import SESSION_QUANTILES
 from v2g_gym.sites.site import Site
 from v2g_gym.sites.vehicles import ASSUMPTIONS

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from v2g_gym.errors import InputError, check_keys, check_number
-from v2g_gym.problem import TERMS
-from v2g_gym.session import MIN_EFFICIENCY
+from v2g_gym.model.problem import TERMS
+from v2g_gym.model.session import MIN_EFFICIENCY
 
 Range = tuple[float, float]
 

@@ -14,7 +14,7 @@ from agents.network.projection import clip, project, total_by
 from agents.network.trunk import WIDTH, Trunk, columns, silent_head
 from baselines.reach import floor_kw, power_for_kw, power_interval_kw
 from v2g_gym import View
-from v2g_gym.guard import guarded
+from v2g_gym.engine.guard import guarded
 
 _CAR_INPUTS, _SITE_INPUTS = 26, 15
 _READ = ("power_kw", "taken", "pressed", "midway_kw", "cost_rise")

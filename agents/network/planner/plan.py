@@ -20,7 +20,7 @@ from agents.network.planner.kernel.program import plan_sites
 from agents.network.planner.kernel.tables import SITE, SLOT, STAY, new_work
 from baselines.reach import deferrable_kwh, power_interval_kw
 from v2g_gym import Layout, View
-from v2g_gym.problem import car_costs, site_costs
+from v2g_gym.model.problem import car_costs, site_costs
 
 Fields = dict[str, np.ndarray]
 GROWTH, TOLERANCE = 0.4, 1e-4

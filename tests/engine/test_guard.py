@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from tests import reference
 from tests.scenarios import any_scenarios, play, play_randomly, play_schedule, seeds, small
-from v2g_gym.guard import guarded
+from v2g_gym.engine.guard import guarded
 
 
 def crowded_day(seed):

@@ -7,7 +7,7 @@ import pytest
 
 from tests.scenarios import case
 from v2g_gym import InputError
-from v2g_gym.simulate import simulate
+from v2g_gym.engine.simulate import simulate
 
 DAY = case("valley_filling")
 OTHERS = [

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from v2g_gym.errors import InputError, check_integer
-from v2g_gym.feeder import check_feeders
 from v2g_gym.kernel import draw
 from v2g_gym.kernel import state as st
 from v2g_gym.limits import MAX_MAGNITUDE
-from v2g_gym.problem import Problem, full_power_kw, rho_for
-from v2g_gym.scenario import TARIFF, Scenario
-from v2g_gym.session import from_rows, to_rows
+from v2g_gym.model.feeder import check_feeders
+from v2g_gym.model.problem import Problem, full_power_kw, rho_for
+from v2g_gym.model.scenario import TARIFF, Scenario
+from v2g_gym.model.session import from_rows, to_rows
 from v2g_gym.sites import traffic
 from v2g_gym.sites.profiles import Profile
 from v2g_gym.sites.relevance import idle_settings
 from v2g_gym.sites.series import is_dated, on_slots
 from v2g_gym.sites.site import Site, expand_feeders
+from v2g_gym.sites.source import SPLITS, Shape, Source, week_hour
 from v2g_gym.sites.vehicles import BATTERY, usual_wear_per_kwh
-from v2g_gym.source import SPLITS, Shape, Source, week_hour
 
 if TYPE_CHECKING:
     from v2g_gym.sites.windows import Windows

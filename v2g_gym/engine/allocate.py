@@ -1,31 +1,25 @@
 """Building the kernel's arrays for a source of episodes."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from v2g_gym.feeder import feeder_limits_kw
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.forecast import NOISE_STARTS
 from v2g_gym.kernel.observe import CHANGING_VALUES, LIMIT_VALUES
-from v2g_gym.layout import Layout
 from v2g_gym.limits import check_state_size
-from v2g_gym.problem import ALL_PROBLEMS, site_costs
-from v2g_gym.scenario import TARIFF
-from v2g_gym.series import limit_series
-from v2g_gym.session import SESSION_ROW
-
-if TYPE_CHECKING:  # sources call `set_objective`
-    from v2g_gym.source import Shape
+from v2g_gym.model.feeder import feeder_limits_kw
+from v2g_gym.model.layout import Layout
+from v2g_gym.model.session import SESSION_ROW
+from v2g_gym.sites.source import Shape, set_limits, set_objective
 
 NOISE_MEMORY_HOURS = 3.0
 
 
-def new_state(shape: "Shape", layout: Layout, envs: int, shaped: bool) -> st.State:
+def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State:
     chargers, slots = shape.chargers, shape.slots
     padded_slots = slots + layout.forecast_slots
     of_one_env: dict[str, tuple[Any, tuple[int, ...]]] = {
@@ -76,31 +70,6 @@ def new_state(shape: "Shape", layout: Layout, envs: int, shaped: bool) -> st.Sta
     set_objective(state, slice(None), shape)
     set_limits(state, slice(None), shape)
     return state
-
-
-def set_objective(state: st.State, envs: Any, shape: Any) -> None:
-    """Give `envs` the problem, tariff and forecast error of a `Shape` or a `Scenario`."""
-    episodes, problem, h = state.episodes, shape.problem, shape.slot_minutes / 60
-    # A shaped reward of −1 is about a quarter of a kW going undelivered at every charger.
-    usual_cost = 0.25 * problem.rho + problem.definition.usual_cost(shape.chargers)
-    values = {name: getattr(shape, name) for name in (*TARIFF, "forecast_error")} | {
-        "slot_hours": h,
-        "problem": ALL_PROBLEMS.index(problem.kind),
-        "running_priority": problem.priority == "running",
-        "rho": problem.rho,
-        "site_costs": dataclasses.astuple(site_costs(problem, shape, h)),
-        "shaped_scale": 1 / (h * shape.chargers * usual_cost),
-    }
-    for name, value in values.items():
-        episodes[name][envs] = value
-
-
-def set_limits(state: st.State, envs: Any, shape: Any) -> None:
-    """Give `envs` the site's limits of a `Shape` or a `Scenario`."""
-    lower_kw, upper_kw = limit_series(shape.min_power_kw, shape.max_power_kw, shape.slots)
-    state.limits_kw[envs, st.LOWER], state.limits_kw[envs, st.UPPER] = lower_kw, upper_kw
-    cap_kw = shape.max_import_kw
-    state.limits_kw[envs, st.IMPORT_CAP] = np.inf if cap_kw is None else cap_kw
 
 
 def wire(feeders: Sequence[Sequence[int]], chargers: int) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from stable_baselines3.common.env_checker import check_env as check_sb3_env
 import v2g_gym
 from tests.scenarios import CASES, case, play, play_randomly, small
 from v2g_gym import InputError
-from v2g_gym.keywords import keyword_table
+from v2g_gym.engine.keywords import keyword_table
 
 
 @pytest.mark.filterwarnings("error")
@@ -221,4 +221,4 @@ def test_bad_keywords_are_refused_before_allocating(keywords, message):
 
 def test_the_manual_lists_the_keywords_as_they_are_declared():
     page = (Path(__file__).parents[2] / "docs" / "environment.md").read_text(encoding="utf-8")
-    assert keyword_table() in page, "paste v2g_gym.keywords.keyword_table() into the page"
+    assert keyword_table() in page, "paste v2g_gym.engine.keywords.keyword_table() into the page"

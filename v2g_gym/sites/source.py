@@ -1,5 +1,6 @@
 """Where a batch gets its episodes: the common interface, and the source of one fixed scenario."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -13,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from v2g_gym.errors import InputError
-from v2g_gym.feeder import Feeder
 from v2g_gym.kernel import state as st
-from v2g_gym.problem import Problem, full_power_kw
-from v2g_gym.scenario import Scenario
-from v2g_gym.series import Limit
+from v2g_gym.model.feeder import Feeder
+from v2g_gym.model.problem import ALL_PROBLEMS, Problem, full_power_kw, site_costs
+from v2g_gym.model.scenario import TARIFF, Scenario
+from v2g_gym.model.series import Limit, limit_series
 
 SPLITS = ("train", "test", "all")
 
@@ -133,6 +134,31 @@ class FixedSource(Source):
 
     def scenario(self, state: st.State, env: int) -> Scenario:
         return self.fixed
+
+
+def set_objective(state: st.State, envs: Any, shape: Any) -> None:
+    """Give `envs` the problem, tariff and forecast error of a `Shape` or a `Scenario`."""
+    episodes, problem, h = state.episodes, shape.problem, shape.slot_minutes / 60
+    # A shaped reward of −1 is about a quarter of a kW going undelivered at every charger.
+    usual_cost = 0.25 * problem.rho + problem.definition.usual_cost(shape.chargers)
+    values = {name: getattr(shape, name) for name in (*TARIFF, "forecast_error")} | {
+        "slot_hours": h,
+        "problem": ALL_PROBLEMS.index(problem.kind),
+        "running_priority": problem.priority == "running",
+        "rho": problem.rho,
+        "site_costs": dataclasses.astuple(site_costs(problem, shape, h)),
+        "shaped_scale": 1 / (h * shape.chargers * usual_cost),
+    }
+    for name, value in values.items():
+        episodes[name][envs] = value
+
+
+def set_limits(state: st.State, envs: Any, shape: Any) -> None:
+    """Give `envs` the site's limits of a `Shape` or a `Scenario`."""
+    lower_kw, upper_kw = limit_series(shape.min_power_kw, shape.max_power_kw, shape.slots)
+    state.limits_kw[envs, st.LOWER], state.limits_kw[envs, st.UPPER] = lower_kw, upper_kw
+    cap_kw = shape.max_import_kw
+    state.limits_kw[envs, st.IMPORT_CAP] = np.inf if cap_kw is None else cap_kw
 
 
 def as_scenario(scenario: Any) -> Scenario:

@@ -9,14 +9,14 @@ import numpy as np
 
 from v2g_gym.errors import InputError, check_integer
 from v2g_gym.limits import MAX_CHARGERS
-from v2g_gym.scenario import TARIFF, Scenario
+from v2g_gym.model.scenario import TARIFF, Scenario
 from v2g_gym.sites.battery import check_battery
 from v2g_gym.sites.profiles import Profile
 from v2g_gym.sites.relevance import idle_settings
 from v2g_gym.sites.series import SERIES, check_site_series, is_dated, on_slots
 from v2g_gym.sites.site import OF_EACH_CAR, expand_feeders
+from v2g_gym.sites.source import week_hour
 from v2g_gym.sites.vehicles import usual_wear_per_kwh
-from v2g_gym.source import week_hour
 
 _FOR_SITES = {
     "pv_kwp": "give the scenario a pv_kw series instead",

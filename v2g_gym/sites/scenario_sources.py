@@ -11,12 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from v2g_gym.allocate import set_limits, set_objective
 from v2g_gym.errors import InputError, check_integer, shown, suggest
 from v2g_gym.kernel import state as st
-from v2g_gym.overrides import Overrides
-from v2g_gym.scenario import Scenario
-from v2g_gym.source import SPLITS, FixedSource, Shape, Source, as_scenario, content_digest
+from v2g_gym.model.scenario import Scenario
+from v2g_gym.sites.overrides import Overrides
+from v2g_gym.sites.source import (
+    SPLITS,
+    FixedSource,
+    Shape,
+    Source,
+    as_scenario,
+    content_digest,
+    set_limits,
+    set_objective,
+)
 
 MAX_LISTED = 100_000
 _SAMPLES = 16  # scenarios that a function gives before the first episode, to size the spaces

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from v2g_gym.batch import Batch
+from v2g_gym.engine.batch import Batch
 from v2g_gym.errors import InputError
-from v2g_gym.scenario import Scenario
+from v2g_gym.model.scenario import Scenario
 
 
 @dataclass(frozen=True)

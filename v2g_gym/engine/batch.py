@@ -7,19 +7,19 @@ from typing import Any, NamedTuple, Unpack
 import gymnasium as gym
 import numpy as np
 
-from v2g_gym.allocate import new_state
+from v2g_gym.engine.allocate import new_state
+from v2g_gym.engine.keywords import Keywords, as_scenario, open_source, settle, slots_in_a_day
+from v2g_gym.engine.threads import head_start, run_in_parts, thread_count
 from v2g_gym.errors import InputError, check_choice, check_integer, check_keys
 from v2g_gym.kernel import episode, guard
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel import step as kernel
 from v2g_gym.kernel.projection import close_gaps
-from v2g_gym.keywords import Keywords, as_scenario, open_source, settle, slots_in_a_day
-from v2g_gym.layout import Layout, ObservationSpace
 from v2g_gym.limits import MAX_ENVS, MAX_SLOTS
-from v2g_gym.problem import full_power_kw
-from v2g_gym.scenario import Scenario
-from v2g_gym.source import FixedSource, Shape, Source
-from v2g_gym.threads import head_start, run_in_parts, thread_count
+from v2g_gym.model.layout import Layout, ObservationSpace
+from v2g_gym.model.problem import full_power_kw
+from v2g_gym.model.scenario import Scenario
+from v2g_gym.sites.source import FixedSource, Shape, Source
 
 _MODEST = 100.0  # requests up to this many times full power lose no precision in the projection
 

@@ -11,11 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, check_keys, check_number
-from v2g_gym.feeder import Feeder, check_feeders
 from v2g_gym.files import PathLike, read_json, write_text
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
-from v2g_gym.problem import Problem, rho_for
-from v2g_gym.series import (
+from v2g_gym.model.feeder import Feeder, check_feeders
+from v2g_gym.model.problem import Problem, rho_for
+from v2g_gym.model.series import (
     Limit,
     check_limit,
     check_limit_pair,
@@ -24,7 +24,7 @@ from v2g_gym.series import (
     limit_series,
     plain,
 )
-from v2g_gym.session import Session, to_rows
+from v2g_gym.model.session import Session, to_rows
 
 FORMAT = 1
 TARIFF = ("demand_charge", "previous_peak_kw", "carbon_price")

@@ -9,7 +9,7 @@ import numpy as np
 
 from v2g_gym.kernel import observe as code
 from v2g_gym.kernel.forecast import SITE_KW_PER_CHARGER
-from v2g_gym.problem import Problem, full_power_kw
+from v2g_gym.model.problem import Problem, full_power_kw
 
 Array = Any  # a NumPy array or a torch tensor
 

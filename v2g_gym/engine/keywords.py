@@ -10,14 +10,14 @@ import numpy as np
 from v2g_gym.errors import InputError, check_choice, check_integer, check_keys
 from v2g_gym.files import PathLike
 from v2g_gym.limits import MAX_SLOTS
-from v2g_gym.overrides import Overrides
-from v2g_gym.problem import ALL_PROBLEMS
-from v2g_gym.scenario import Scenario, check_slot_minutes
-from v2g_gym.scenario_sources import FunctionSource, ListedSource
+from v2g_gym.model.problem import ALL_PROBLEMS
+from v2g_gym.model.scenario import Scenario, check_slot_minutes
 from v2g_gym.sites import Site, load_site
+from v2g_gym.sites.overrides import Overrides
+from v2g_gym.sites.scenario_sources import FunctionSource, ListedSource
 from v2g_gym.sites.site import OF_EACH_CAR, SETTINGS
-from v2g_gym.sites.sources import SiteSource
-from v2g_gym.source import SPLITS, FixedSource, Source, as_scenario
+from v2g_gym.sites.site_days import SiteSource
+from v2g_gym.sites.source import SPLITS, FixedSource, Source, as_scenario
 
 # A number, one for each slot, a table like a site file's, or a file.
 Series = float | Sequence[float] | np.ndarray | Mapping[str, Any] | PathLike | None

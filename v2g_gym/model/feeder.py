@@ -8,7 +8,7 @@ import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, check_keys
 from v2g_gym.limits import MAX_FEEDERS
-from v2g_gym.series import Limit, check_limit_pair, limit_series, plain
+from v2g_gym.model.series import Limit, check_limit_pair, limit_series, plain
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ SESSIONS = 'timezone = "{zone}"\n[sessions]\nfile = "{file}"\n'
 
 @pytest.fixture
 def folder(tmp_path):
-    return shutil.copytree(Path(__file__).parents[1] / "sites", tmp_path / "exports")
+    return shutil.copytree(Path(__file__).with_name("files"), tmp_path / "exports")
 
 
 def episode(site, day=None, **keywords):

@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from v2g_gym.allocate import wire
+from v2g_gym.engine.allocate import wire
 from v2g_gym.kernel.guard import guard_observed, new_claims
 from v2g_gym.kernel.state import new_scratch, record
-from v2g_gym.layout import Layout, View
+from v2g_gym.model.layout import Layout, View
 
 _SEEN = (
     *("min_power_kw", "max_power_kw", "capacity_kwh", "energy_kwh", "need_kwh"),

@@ -1,0 +1,1 @@
+"""What runs the kernel: the keywords, a batch of environments, its arrays and its threads."""
