@@ -4,22 +4,30 @@ import gymnasium
 
 from v2g_gym import moved
 from v2g_gym.errors import InputError
+from v2g_gym.model.costs import CarCost, SiteCost
 from v2g_gym.model.feeder import Feeder
+from v2g_gym.model.grid import GridLimit, save_grid
 from v2g_gym.model.layout import Layout, View
 from v2g_gym.model.problem import ALL_PROBLEMS, PROBLEMS, Problem
 from v2g_gym.model.scenario import Scenario
 from v2g_gym.model.session import Session
+from v2g_gym.model.shipped_costs import shipped_cost
 
 __all__ = [
     "ALL_PROBLEMS",
     "PROBLEMS",
+    "CarCost",
     "Feeder",
+    "GridLimit",
     "InputError",
     "Layout",
     "Problem",
     "Scenario",
     "Session",
+    "SiteCost",
     "View",
+    "save_grid",
+    "shipped_cost",
 ]
 __version__ = "0.2.0"
 

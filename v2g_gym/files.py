@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -93,6 +93,16 @@ def _parse(parse: Callable[[], Any], where: str) -> Any:
         if not level:
             return parsed
     raise too_deep
+
+
+def check_format(table: Any, newest: int, what: str) -> None:
+    """Refuse a later format before its unknown fields are taken for misspellings."""
+    version = table.get("format", newest) if isinstance(table, Mapping) else newest
+    if isinstance(version, bool) or version not in range(1, newest + 1):
+        raise InputError(
+            f"{what} format {version!r} is unknown: this release reads up to format {newest}; "
+            "correct the field or upgrade v2g-gym"
+        )
 
 
 def same_file(first: PathLike, second: PathLike) -> bool:

@@ -84,7 +84,7 @@ class V2GParallelEnv(ParallelEnv):
         # PettingZoo's own API test passes the placeholder {"options": 1}.
         options = {key: value for key, value in (options or {}).items() if key != "options"}
         observations = self._observe(self.env.reset(seed=seed, options=options)[0])
-        self.layout.follow(self.env.layout.playing)
+        self.layout.follow(self.env.layout.playing, self.env.layout.costs)
         self.agents = list(self.possible_agents)
         return observations, {agent: {} for agent in self.agents}
 

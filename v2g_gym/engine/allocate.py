@@ -35,7 +35,7 @@ def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State
         "own_cost": (np.float64, (chargers,)),
     }
     sizes = [envs * np.dtype(kind).itemsize * math.prod(axes) for kind, axes in of_one_env.values()]
-    limit_rows = envs if shape.varies or shape.max_import_kw is not None else 1
+    limit_rows = envs if shape.varies or shape.capped else 1
     passing_bytes = envs * 8 * (layout.size + 2 * chargers)
     passing_bytes += 32 * (len(shape.feeders) * slots + limit_rows * padded_slots)
     check_state_size(sum(sizes) + passing_bytes, envs, chargers, slots)

@@ -9,6 +9,7 @@ import numpy as np
 
 from v2g_gym.engine.allocate import new_state
 from v2g_gym.engine.keywords import Keywords, as_scenario, open_source, settle, slots_in_a_day
+from v2g_gym.engine.own_costs import OwnCosts
 from v2g_gym.engine.threads import head_start, run_in_parts, thread_count
 from v2g_gym.errors import InputError, check_choice, check_integer, check_keys
 from v2g_gym.kernel import episode, guard
@@ -28,7 +29,7 @@ class Step(NamedTuple):
     observation: np.ndarray  # (B, layout.size)
     requested_kw: np.ndarray  # (B, N)
     power_kw: np.ndarray  # (B, N)
-    outcome: np.ndarray  # (OUTCOME_ROWS, B)
+    outcome: np.ndarray  # (OUTCOME_ROWS + the user's terms, B)
 
 
 class Batch:
@@ -75,11 +76,16 @@ class Batch:
         if self.layout.guard:
             self.info_rows["raised_kw"] = st.RAISED
         self._allocate()
+        if self.own_costs:
+            self.info_rows |= self.own_costs.rows
 
     def _allocate(self) -> None:
         self.state = new_state(self.playing.shape, self.layout, self.envs, self.shaped)
         self._arrays: tuple[Any, ...] = tuple(self.state)
         self._scratch = [self._new_scratch() for _ in range(self._parts)]
+        costs = self.playing.shape.costs
+        self.own_costs = OwnCosts(costs, self.state) if costs else None
+        self._outcome_shape = st.OUTCOME_ROWS + len(costs), self.envs
 
     def _new_scratch(self) -> tuple[Any, ...]:
         work = tuple(st.new_scratch(self.layout.chargers))
@@ -88,7 +94,9 @@ class Batch:
         return work, tuple(guard.new_claims(self.layout.chargers, self.slots))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_arrays", "_scratch")}
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_arrays", "_scratch", "own_costs")
+        }
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """Into arrays of its own: joblib's come back unshared, or mapped and read-only."""
@@ -138,7 +146,7 @@ class Batch:
         problem = source.shape.problem
         if source.shape.varies:  # the highest rho serves every episode
             problem = dataclasses.replace(problem, rho=self.state.episodes["rho"].max())
-        self.layout.follow(problem)
+        self.layout.follow(problem, source.shape.costs)
         self._scenarios.clear()
         self.started = True
 
@@ -149,7 +157,13 @@ class Batch:
         return observation
 
     def _replay_source(self, scenario: Any) -> Source:
-        source = FixedSource(as_scenario(scenario))
+        own = self.source.shape.costs
+        source = FixedSource(as_scenario(scenario, own))
+        if lacking := {cost.name for cost in own} - {cost.name for cost in source.shape.costs}:
+            raise InputError(
+                f"the scenario lacks this env's cost term {min(lacking)!r}; add it with "
+                "scenario.replace(costs=...), or replay it in an env without costs"
+            )
         shape, layout = source.shape, self.layout
         misfits = {
             f"{shape.chargers} chargers, not {layout.chargers}": shape.chargers != layout.chargers,
@@ -193,12 +207,16 @@ class Batch:
     def _run(self, advance: Any, given: Any, action: np.ndarray, requested_kw: np.ndarray) -> Step:
         """Call a kernel's step on new arrays, in as many threads as there are parts."""
         observation = np.empty((self.envs, self._size), np.float32)
-        power_kw, outcome = np.empty(action.shape), np.zeros((st.OUTCOME_ROWS, self.envs))
+        power_kw, outcome = np.empty(action.shape), np.zeros(self._outcome_shape)
+        if own_costs := self.own_costs:
+            own_costs.remember()
         if self._parts == 1:
             state, work = self._arrays, self._scratch[0]
             advance(state, work, 0, self.envs, given, action, power_kw, outcome, observation)
         else:
             self._run_in_threads(advance, given, action, power_kw, outcome, observation)
+        if own_costs:
+            own_costs.pay(power_kw, outcome)
         # As Step(...), without its generated constructor, which is slow for a single env's step.
         return tuple.__new__(Step, (observation, requested_kw, power_kw, outcome))
 
@@ -246,10 +264,11 @@ class Batch:
         return cars
 
     def limits_kw(self) -> np.ndarray:
-        """The (B, 2, T) limits on the chargers' sum, import cap included."""
+        """The (B, 2, T) limits on the chargers' sum, with the meter's caps."""
         limits_kw, base_kw = self.state.limits_kw, self.state.series[:, st.BASE_LOAD]
         room_kw = np.maximum(0, limits_kw[:, st.IMPORT_CAP] - base_kw)
-        return np.minimum(limits_kw[:, [st.LOWER, st.UPPER]], room_kw[:, None])
+        least_kw = np.minimum(0, -base_kw - limits_kw[:, st.EXPORT_CAP])
+        return limits_kw[:, [st.LOWER, st.UPPER]].clip(least_kw[:, None], room_kw[:, None])
 
     def charger_rewards(self, power_kw: np.ndarray) -> np.ndarray:
         """The reward of the step that has just applied `power_kw`, split into (B, N) parts.
@@ -260,6 +279,12 @@ class Batch:
         episodes = self.state.episodes[:, None]
         cost = self.state.own_cost + episodes["site_cost_per_kw"] * power_kw
         cost += episodes["base_cost"] / self.layout.chargers
+        if self.own_costs:
+            total_kw = power_kw.sum(axis=1, keepdims=True)
+            alone, whole = np.hsplit(self.own_costs.of_site(total_kw * [0.0, 1.0]), 2)
+            share = np.divide(power_kw, total_kw, out=np.zeros_like(power_kw), where=total_kw != 0)
+            cost += self.own_costs.of_cars(power_kw) + (whole - alone) * share
+            cost += alone / self.layout.chargers
         return -cost * (episodes["shaped_scale"] if self.shaped else 1.0)
 
 
@@ -296,6 +321,9 @@ def _layout_for(shape: Shape, settled: Mapping[str, Any]) -> Layout:
         feeder_slots=ahead if _feeders_vary(shape) else 1,
         guard=bool(settled["guard"]),
         stationary=shape.stationary,
+        discrete=shape.discrete,
+        grid=shape.grid,
+        costs=shape.costs,
     )
 
 

@@ -64,6 +64,7 @@ class Keywords(TypedDict, total=False):
     min_power_kw: Annotated[Series, About("the lower limit on the chargers' sum")]
     max_power_kw: Annotated[Series, About("the upper limit on the chargers' sum")]
     max_import_kw: Annotated[Series, About("a cap on the base load plus the chargers")]
+    max_export_kw: Annotated[Series, About("a cap on what the site feeds in at its meter")]
     demand_charge: Annotated[float | None, About("the bill's price per kW of the episode's peak")]
     previous_peak_kw: Annotated[float | None, About("the peak up to which that is paid already")]
     carbon_price: Annotated[float | None, About("the bill's price per kg of CO₂")]
@@ -88,6 +89,19 @@ class Keywords(TypedDict, total=False):
     stated_departure: Annotated[
         bool | float | None,
         About("True for the site's drivers, or their error in hours"),
+    ]
+    costs: Annotated[Sequence[Any] | None, About("your own or shipped terms, added to J")]
+    min_current_a: Annotated[float | None, About("a charger gives nothing, or at least this")]
+    current_step_a: Annotated[float | None, About("and only multiples of this")]
+    phases: Annotated[int | None, About("of each car; 1 up to 7.4 kW and 3 above, unless given")]
+    voltage_v: Annotated[float | None, About("of each phase; 230 unless given")]
+    grid: Annotated[
+        Sequence[Any] | PathLike | None,
+        About("linear limits on the chargers' powers, or their file"),
+    ]
+    max_phase_current_a: Annotated[float | None, About("the chargers' limit on each phase")]
+    charger_phases: Annotated[
+        Sequence[int] | None, About("the phase of each charger; 1, 2, 3, 1, ... unless given")
     ]
 
 
@@ -152,7 +166,7 @@ def _one_scenario(given: Any, overrides: Overrides) -> Source:
     is_path = isinstance(given, str | os.PathLike)
     if isinstance(given, list | tuple) or callable(given) or (is_path and os.path.isdir(given)):  # noqa: PTH112
         raise InputError("scenario is one episode; give a list, folder or function as scenarios")
-    scenario = as_scenario(given)
+    scenario = as_scenario(given, overrides.costs)
     if overrides.chargers not in (None, scenario.chargers):
         raise InputError(f"the scenario sets chargers to {scenario.chargers}; leave it out")
     scenario = overrides.apply(scenario, scenario.chargers)

@@ -50,7 +50,7 @@ def simulate(scenario: Scenario, power_kw: np.ndarray) -> Playback:
         applied_kw[slot] = step.power_kw[0]
         outcomes.append(step.outcome[:, 0])
     columns = {name: np.array(outcomes)[:, row] for name, row in batch.info_rows.items()}
-    terms = {name: float(columns[name].sum()) for name in scenario.problem.terms}
+    terms = {name: float(columns[name].sum()) for name in scenario.terms}
     return Playback(applied_kw, terms, columns["limit_excess_kw"])
 
 

@@ -6,7 +6,7 @@ from v2g_gym.kernel.forecast import limits_row, site_unit_kw
 from v2g_gym.kernel.jit import entry, inline
 from v2g_gym.kernel.observe import encode_car, encode_limits, encode_series, observe
 from v2g_gym.kernel.problems import set_car_costs
-from v2g_gym.kernel.state import BASE_LOAD, IMPORT_CAP, PRICE, UPPER, VACANT, State
+from v2g_gym.kernel.state import BASE_LOAD, EXPORT_CAP, IMPORT_CAP, PRICE, UPPER, VACANT, State
 
 
 @entry
@@ -34,7 +34,8 @@ def begin_episode(state: State, env: int) -> None:
     limits_kw, steady = state.limits_kw[limits_row(state, env)], True
     for slot in range(limits_kw.shape[1]):
         steady &= limits_kw[UPPER, slot] == limits_kw[UPPER, 0]
-    episode.capped, episode.steady_limit = limits_kw[IMPORT_CAP, 0] < np.inf, steady
+    episode.capped = min(limits_kw[IMPORT_CAP, 0], limits_kw[EXPORT_CAP, 0]) < np.inf
+    episode.steady_limit = steady
     for charger in range(state.occupant.shape[1]):
         state.occupant[env, charger] = VACANT
     plug_in(state, env)

@@ -4,7 +4,7 @@ import numpy as np
 
 from v2g_gym.kernel.jit import Record, inline, inner
 from v2g_gym.kernel.random import stream
-from v2g_gym.kernel.state import BASE_LOAD, CARBON, IMPORT_CAP, LOWER, UPPER, State
+from v2g_gym.kernel.state import BASE_LOAD, CARBON, EXPORT_CAP, IMPORT_CAP, LOWER, UPPER, State
 
 SITE_KW_PER_CHARGER = 4.0
 NOISE_STARTS = 2**14
@@ -69,7 +69,9 @@ def limits_row(state: State, env: int) -> int:
 
 @inline
 def site_limits_kw(state: State, env: int, slot: int, base_load_kw: float) -> tuple[float, float]:
-    """The limits on the chargers' sum, with what that base load leaves of the import cap."""
+    """The limits on the chargers' sum, with what that base load leaves of the meter's caps."""
     limits_kw = state.limits_kw[limits_row(state, env)]
-    max_kw = min(limits_kw[UPPER, slot], max(0.0, limits_kw[IMPORT_CAP, slot] - base_load_kw))
-    return min(limits_kw[LOWER, slot], max_kw), max_kw
+    least_kw = min(0.0, -base_load_kw - limits_kw[EXPORT_CAP, slot])
+    most_kw = max(0.0, limits_kw[IMPORT_CAP, slot] - base_load_kw)
+    min_kw = min(max(limits_kw[LOWER, slot], least_kw), most_kw)
+    return min_kw, min(max(limits_kw[UPPER, slot], least_kw), most_kw)

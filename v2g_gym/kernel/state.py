@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 VACANT = -1
+ONE_PHASE_KW = 7.4  # unless stated, a car of up to this power has one phase
 
 # Rows of `State.series`. The PV is already part of the base load, and only reported.
 PRICE, BASE_LOAD, EXPORT_PRICE, CARBON, PV = range(SERIES := 5)
 
 # Rows of `State.limits_kw`: on the chargers' sum, and on that plus the base load.
-LOWER, UPPER, IMPORT_CAP = range(LIMITS := 3)
+LOWER, UPPER, IMPORT_CAP, EXPORT_CAP = range(LIMITS := 4)
 
 # Rows of the outcome of a step: the reward, the parts of the general form, and two powers in kW.
 (
@@ -64,7 +65,7 @@ EPISODE = record(
     previous_peak_kw=float,
     carbon_price=float,
     # Derived when the episode starts.
-    capped=np.int64,  # it has an import cap
+    capped=np.int64,  # it has a cap at the meter
     steady_limit=np.int64,  # its upper limit never changes
     price_scale=float,
     mean_price=float,

@@ -10,7 +10,7 @@ import numpy as np
 from v2g_gym.kernel.draw import DRIVERS, SESSION_SPAN, TRAFFIC, TRAFFIC_SPAN, is_weekend, quantile
 from v2g_gym.kernel.jit import Record, entry, inline, inner
 from v2g_gym.kernel.random import logistic, normal, stream, uniform, uniform_aside
-from v2g_gym.kernel.state import record
+from v2g_gym.kernel.state import ONE_PHASE_KW, record
 
 SPREAD = 3.0  # a fleet's times and energies lie within so many standard deviations of the mean
 
@@ -55,6 +55,10 @@ def fill_session(car: Record, stay: Record, vehicles: Record, h: float, rng: np.
     car.taper_start = between(vehicles.taper_start, rng)
     if stay.max_power_kw > 0:
         car.max_power_kw = max(stay.max_power_kw, stay.least_power_kw)
+    car.phases, car.voltage_v = vehicles.phases[0], vehicles.voltage_v[0]
+    phases = car.phases or 1 + 2 * (car.max_power_kw > ONE_PHASE_KW)
+    car.min_on_kw = vehicles.min_current_a[0] * (phases * car.voltage_v / 1000)
+    car.step_kw = vehicles.current_step_a[0] * (phases * car.voltage_v / 1000)
 
     energy_kwh, slots = stay.energy_kwh, stay.departure - stay.arrival
     most_kwh = slots * h * car.max_power_kw

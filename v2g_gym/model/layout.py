@@ -9,6 +9,8 @@ import numpy as np
 
 from v2g_gym.kernel import observe as code
 from v2g_gym.kernel.forecast import SITE_KW_PER_CHARGER
+from v2g_gym.model.costs import Cost
+from v2g_gym.model.grid import GridLimit
 from v2g_gym.model.problem import Problem, full_power_kw
 
 Array = Any  # a NumPy array or a torch tensor
@@ -42,6 +44,10 @@ class View:
         peak_kw: the bill's highest load so far, or the previous peak.
         demand_charge, carbon_price: the bill's, per kW and per kg.
         carbon_kg_per_kwh: the bill's forecast of the carbon intensity.
+        min_on_kw, step_kw: as in `Session`; 0 where power is continuous.
+        three_phase: whether each car has three phases. It is only shown where `grid` depends on it.
+        grid_room: what each grid limit leaves to the chargers, in its own unit, of shape
+            (..., limits, grid_slots).
     """
 
     plugged: Array
@@ -77,6 +83,10 @@ class View:
     demand_charge: Array = 0.0
     carbon_price: Array = 0.0
     carbon_kg_per_kwh: Array = 0.0
+    min_on_kw: Array = 0.0
+    step_kw: Array = 0.0
+    three_phase: Array = False
+    grid_room: Array = 0.0
 
     @property
     def energy_kwh(self) -> Array:
@@ -110,6 +120,9 @@ class Layout:
         feeders, feeder_slots: each feeder's chargers, and how many slots of its limits are shown.
         site_chargers: those of the whole site, where an observation shows only some.
         stationary: the chargers that hold the site's batteries.
+        discrete: whether each car's minimum and step are shown.
+        grid, grid_slots: the grid's limits, and how many slots of their room are shown.
+        costs: the terms that are added to the J of the env's current episode.
     """
 
     chargers: int
@@ -125,15 +138,25 @@ class Layout:
     # Not in the repr, which stored evaluation checkpoints hold.
     guard: bool = field(default=False, repr=False)
     stationary: tuple[int, ...] = field(default=(), repr=False)
+    discrete: bool = field(default=False, repr=False)
+    grid: tuple[GridLimit, ...] = field(default=(), repr=False)
+    grid_slots: int = field(default=1, repr=False)
+    costs: tuple[Cost, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def playing(self) -> Problem:
         """The problem of the env's current episode: `problem`, unless a scenario has its own."""
         return vars(self).get("_playing", self.problem)
 
-    def follow(self, problem: Problem) -> None:
+    def follow(self, problem: Problem, costs: tuple[Cost, ...] = ()) -> None:
         """For the env, at each reset. Policies hold this very object, so they see the change."""
         object.__setattr__(self, "_playing", problem)
+        object.__setattr__(self, "costs", costs)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the terms of the current episode's J."""
+        return (*self.playing.terms, *(cost.name for cost in self.costs))
 
     @property
     def tariff(self) -> bool:
@@ -223,6 +246,9 @@ class Layout:
         for name in code.LIMIT_VALUES:
             values[name] = _expand_limit(block[name], site_kw)
         feeders = block["feeders"].reshape(*batch, len(self.feeders), 2, self.feeder_slots)
+        values["min_on_kw"] = values["step_kw"] = xp.zeros_like(raw["plugged"])
+        values["three_phase"] = raw["plugged"] < 0
+        values["grid_room"] = observation[..., :0].reshape(*batch, 0, 1)
         return View(**values, feeder_kw=_expand_limit(feeders, code.POWER_KW))
 
     def action(self, view: View, power_kw: Array) -> Array:

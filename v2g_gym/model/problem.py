@@ -12,6 +12,7 @@ from v2g_gym.errors import check_choice, check_number
 from v2g_gym.kernel import battery
 from v2g_gym.kernel.problems import DEFINITIONS, Definition, Extremes
 from v2g_gym.limits import MAX_MAGNITUDE
+from v2g_gym.model.charger import columns
 
 TERMS = {kind: tuple(definition.terms) for kind, definition in DEFINITIONS.items()}
 ALL_PROBLEMS = tuple(DEFINITIONS)
@@ -75,7 +76,7 @@ class SiteCosts:
 
 def car_costs(problem: Problem, cars: Any, h: Any) -> CarCosts:
     """For session rows, a `View`, or anything with their fields, and slots of `h` hours."""
-    cars = _with_attributes(cars)
+    cars = columns(cars)
     zeros = 0.0 * cars.max_power_kw
     costs = CarCosts(zeros, zeros, zeros, zeros, zeros)
     problem.definition.car(costs, cars, h, problem.priority == "running")
@@ -91,12 +92,12 @@ def site_costs(problem: Problem, tariff: Any, h: Any) -> SiteCosts:
 
 def full_power_kw(cars: Any) -> Any:
     """Ū, the larger of each car's two power limits. `cars` is as for `car_costs`."""
-    return battery.full_power_kw(_with_attributes(cars))
+    return battery.full_power_kw(columns(cars))
 
 
 def due_kwh(rows: np.ndarray, slots: int) -> np.ndarray:
     """What each session must hold when its stay or the horizon ends."""
-    return battery.due_kwh(_with_attributes(rows), rows["departure"], slots)
+    return battery.due_kwh(columns(rows), rows["departure"], slots)
 
 
 def price_scale(price: np.ndarray) -> float:
@@ -178,17 +179,3 @@ def default_rho(
     bound = min(definition.dearest_kwh(worst) / max(efficiency, 1e-12) ** 2, MAX_MAGNITUDE)
     step = 10 ** (np.floor(np.log10(bound)) - 1)
     return float(f"{np.ceil(bound / step) * step:.2g}")
-
-
-class _Columns:
-    """Session rows whose fields read as attributes, without the cost of a `recarray`."""
-
-    def __init__(self, rows: np.ndarray) -> None:
-        self._rows = rows
-
-    def __getattr__(self, name: str) -> np.ndarray:
-        return self._rows[name]
-
-
-def _with_attributes(cars: Any) -> Any:
-    return _Columns(cars) if isinstance(cars, np.ndarray) else cars

@@ -11,9 +11,13 @@ from typing import Any, Self
 import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, check_keys, check_number
-from v2g_gym.files import PathLike, read_json, write_text
+from v2g_gym.files import PathLike, check_format, read_json, write_text
+from v2g_gym.kernel.own_costs import hour_of_day
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
+from v2g_gym.model.charger import phases_of, set_point_a
+from v2g_gym.model.costs import Cost
 from v2g_gym.model.feeder import Feeder, check_feeders
+from v2g_gym.model.grid import GridLimit, GridRows, check_grid
 from v2g_gym.model.problem import Problem, rho_for
 from v2g_gym.model.series import (
     Limit,
@@ -25,9 +29,11 @@ from v2g_gym.model.series import (
     plain,
 )
 from v2g_gym.model.session import Session, to_rows
+from v2g_gym.model.shipped_costs import check_costs
 
 FORMAT = 1
 TARIFF = ("demand_charge", "previous_peak_kw", "carbon_price")
+NOT_NEGATIVE = ("carbon_kg_per_kwh", "max_export_kw")
 _REQUIRED = ("format", "slot_minutes", "chargers", "price", "base_load_kw", "problem", "sessions")
 
 
@@ -54,6 +60,10 @@ class Scenario:
         carbon_price, carbon_kg_per_kwh: the bill's price per kg of CO₂, and the grid's carbon
             intensity, a number or a series.
         pv_generation_kw: a series: the PV that `base_load_kw` already holds. It is only reported.
+        max_export_kw: a cap on what the site feeds in at its meter, a number or a series. It
+            holds back discharging, and never forces a car to charge.
+        grid: `GridLimit`s, or their fields as dicts.
+        costs: `CarCost`s, `SiteCost`s and shipped terms, which are added to the problem's J.
 
     Raises:
         InputError: a field is invalid; the message names it.
@@ -78,6 +88,9 @@ class Scenario:
     carbon_price: float = 0.0
     carbon_kg_per_kwh: Limit = None
     pv_generation_kw: np.ndarray | None = None
+    max_export_kw: Limit = None
+    grid: tuple[GridLimit, ...] = ()
+    costs: tuple[Cost, ...] = ()
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -100,7 +113,10 @@ class Scenario:
         put("max_import_kw", check_limit(self.max_import_kw, "max_import_kw", self.slots))
         for name in TARIFF:
             put(name, check_number(getattr(self, name), name, 0, MAX_MAGNITUDE))
-        put("carbon_kg_per_kwh", _check_carbon(self.carbon_kg_per_kwh, self.slots))
+        for name in NOT_NEGATIVE:
+            put(name, _check_not_negative(getattr(self, name), name, self.slots))
+        put("grid", check_grid(self.grid, self.chargers, self.slots))
+        put("costs", check_costs(self.costs))
         if (pv_kw := self.pv_generation_kw) is not None:
             put("pv_generation_kw", check_series(pv_kw, "pv_generation_kw", self.slots))
         if not isinstance(self.problem, Problem):
@@ -125,11 +141,52 @@ class Scenario:
 
     @property
     def limits_kw(self) -> np.ndarray:
-        """The limits on the chargers' sum, import cap included: (2, slots), infinite if absent."""
+        """The limits on the chargers' sum, caps included: (2, slots), infinite if absent."""
         limits_kw = limit_series(self.min_power_kw, self.max_power_kw, self.slots)
+        if self.max_export_kw is not None:
+            limits_kw = np.maximum(
+                limits_kw, np.minimum(0, -self.base_load_kw - self.max_export_kw)
+            )
         if self.max_import_kw is None:
             return limits_kw
         return np.minimum(limits_kw, np.maximum(0, self.max_import_kw - self.base_load_kw))
+
+    @cached_property
+    def grid_rows(self) -> GridRows:
+        """The grid's limits as arrays."""
+        return GridRows.of(self.grid, self.chargers, self.slots)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of J's terms: the problem's, then those of `costs`."""
+        return (*self.problem.terms, *(cost.name for cost in self.costs))
+
+    @property
+    def hour(self) -> np.ndarray:
+        """The hour of the day at which each slot starts."""
+        return hour_of_day(week_hour(self.start), np.arange(self.slots), self.slot_hours)
+
+    def by_charger(self, by_session: np.ndarray, vacant: Any = 0) -> np.ndarray:
+        """A value for each session, such as `rows`, laid out by slot and charger."""
+        table = np.full((self.slots, self.chargers), vacant, by_session.dtype)
+        for car, value in zip(self.sessions, by_session, strict=True):
+            table[car.arrival : car.departure, car.charger] = value
+        return table
+
+    def current_a(self, power_kw: np.ndarray) -> np.ndarray:
+        """The set-points in amperes of a (slots, chargers) schedule."""
+        session = self.by_charger(np.arange(len(self.sessions)), -1)
+        plugged, current_a = session >= 0, np.zeros(session.shape)
+        current_a[plugged] = set_point_a(self.rows[session[plugged]], power_kw[plugged])
+        return current_a
+
+    def grid_load(self, power_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What a (slots, chargers) schedule takes of each grid limit, and the room that it has.
+
+        Both have the shape (limits, slots), and each limit's own unit.
+        """
+        three_phase, rows = self.by_charger(phases_of(self.rows) == 3), self.grid_rows
+        return rows.load(power_kw, three_phase), rows.room(self.base_load_kw)
 
     @property
     def discharge_price(self) -> np.ndarray:
@@ -181,6 +238,9 @@ class Scenario:
             **{name: getattr(self, name) or None for name in TARIFF},
             "carbon_kg_per_kwh": plain(self.carbon_kg_per_kwh),
             "pv_generation_kw": plain(self.pv_generation_kw),
+            "max_export_kw": plain(self.max_export_kw),
+            "grid": [limit.content() for limit in self.grid] or None,
+            "costs": [cost.content() for cost in self.costs] or None,
         }
         return {
             "format": FORMAT,
@@ -196,11 +256,15 @@ class Scenario:
         }
 
     @classmethod
-    def from_dict(cls, table: Mapping[str, Any]) -> Self:
+    def from_dict(cls, table: Mapping[str, Any], costs: Any = ()) -> Self:
+        """`costs` supplies the user's functions that `table` names, and may add further terms."""
         check_format(table, FORMAT, "scenario")
         check_keys(table, ("format", "pv_kw", *_FIELDS), "scenario", required=_REQUIRED)
         given = {k: v for k, v in table.items() if k in _REQUIRED or v is not None}
         del given["format"]
+        supplied = check_costs(costs)
+        stored = check_costs(given.get("costs", ()), supplied)
+        given["costs"] = tuple({cost.name: cost for cost in (*stored, *supplied)}.values())
         pv_kw = given.pop("pv_kw", None)
         scenario = cls(**given)
         if pv_kw is None:
@@ -212,10 +276,11 @@ class Scenario:
         )
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
+    def load(cls, path: PathLike, costs: Any = ()) -> Self:
+        """Read a scenario file. `costs` is as for `from_dict`."""
         table = read_json(path)
         try:
-            return cls.from_dict(table)
+            return cls.from_dict(table, costs)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -227,7 +292,7 @@ class Scenario:
         write_text(path, f'{{\n{head}  "sessions": [{sessions}\n  ]\n}}\n')
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Scenario):
+        if not isinstance(other, Scenario) or self.costs != other.costs:
             return False
         only_reported = {"pv_generation_kw": None}
         return self.to_dict() | only_reported == other.to_dict() | only_reported
@@ -236,7 +301,7 @@ class Scenario:
         return hash((self.chargers, self.slots, self.problem, self.sessions))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_dict, (self.to_dict(),)  # arrays would come back writable
+        return type(self).from_dict, (self.to_dict(), self.costs)  # arrays would come back writable
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -251,14 +316,11 @@ class Scenario:
 _FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
 
 
-def check_format(table: Any, newest: int, what: str) -> None:
-    """Refuse a later format before its unknown fields are taken for misspellings."""
-    version = table.get("format", newest) if isinstance(table, Mapping) else newest
-    if isinstance(version, bool) or version not in range(1, newest + 1):
-        raise InputError(
-            f"{what} format {version!r} is unknown: this release reads up to format {newest}; "
-            "correct the field or upgrade v2g-gym"
-        )
+def week_hour(moment: datetime | None) -> float:
+    """Hours since Monday 00:00 on the local clock, which is also when an undated episode starts."""
+    if moment is None:
+        return 0.0
+    return 24 * moment.weekday() + moment.hour + moment.minute / 60 + moment.second / 3600
 
 
 def check_slot_minutes(value: Any) -> float:
@@ -307,11 +369,11 @@ def _check_start(start: Any, minutes: float) -> datetime | None:
     return moment
 
 
-def _check_carbon(given: Any, slots: int) -> Limit:
-    carbon = check_limit(given, "carbon_kg_per_kwh", slots)
-    if carbon is not None and np.min(carbon) < 0:
-        raise InputError(f"carbon_kg_per_kwh must be at least 0, not {np.min(carbon):g}")
-    return carbon
+def _check_not_negative(given: Any, name: str, slots: int) -> Limit:
+    values = check_limit(given, name, slots)
+    if values is not None and np.min(values) < 0:
+        raise InputError(f"{name} must be at least 0, not {np.min(values):g}")
+    return values
 
 
 def _check_export_price(given: Any, price: np.ndarray) -> Limit:

@@ -2,13 +2,14 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, check_keys, check_number
 from v2g_gym.limits import MAX_MAGNITUDE
+from v2g_gym.model.charger import VOLTAGE_V, kw_per_a
 
 MAX_DEPARTURE = 10**9
 MIN_EFFICIENCY = 1e-6  # costs are divided by its fourth power, and must stay finite
@@ -31,6 +32,9 @@ class Session:
         stated_departure: the slot that the driver names, if it is not the true one.
         wear_per_kwh: what the bill charges for each kWh that it discharges.
         stationary: it is the site's battery, and counts as no car in the metrics.
+        min_on_kw, step_kw: its charger gives nothing or at least the first, in either direction,
+            and only multiples of the second; 0 is no such rule.
+        phases, voltage_v: 1 or 3, where 0 leaves it to the car's power; and the voltage of each.
 
     Raises:
         InputError: a field is out of its range.
@@ -55,6 +59,10 @@ class Session:
     stated_departure: int | None = None
     wear_per_kwh: float = 0.0
     stationary: bool = False
+    min_on_kw: float = 0.0
+    step_kw: float = 0.0
+    phases: int = 0
+    voltage_v: float = VOLTAGE_V
 
     def __post_init__(self) -> None:
         def whole(name: str, low: int) -> None:
@@ -82,6 +90,8 @@ class Session:
             "cost_weight",
             "priority_weight",
             "battery_weight",
+            "min_on_kw",
+            "step_kw",
         ):
             real(name, 0)
         if self.cost_weight + self.priority_weight + self.battery_weight == 0:
@@ -90,6 +100,10 @@ class Session:
             real(name, 0, 1, above=True)
             real(name, MIN_EFFICIENCY, 1)
         real("taper_start", 0, 1)
+        whole("phases", 0)
+        if self.phases not in (0, 1, 3):
+            raise InputError(f"phases must be 1 or 3, not {self.phases}")
+        real("voltage_v", 0, above=True)
         if self.stationary not in (True, False):
             raise InputError(f"stationary must be true or false, not {self.stationary!r}")
         object.__setattr__(self, "stationary", bool(self.stationary))
@@ -98,6 +112,16 @@ class Session:
     def lowest_kwh(self) -> float:
         """The bound that holds: `min_kwh`, or the energy on arrival if that is less."""
         return min(self.min_kwh, self.initial_kwh)
+
+    def with_charger(self, **settings: float) -> Self:
+        """A copy with another `min_current_a`, `current_step_a`, `phases` or `voltage_v`."""
+        changed = replace(self, **{k: v for k, v in settings.items() if k in FIELDS})
+        old_kw, new_kw = float(kw_per_a(self)), float(kw_per_a(changed))
+        return replace(
+            changed,
+            min_on_kw=new_kw * settings.get("min_current_a", self.min_on_kw / old_kw),
+            step_kw=new_kw * settings.get("current_step_a", self.step_kw / old_kw),
+        )
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], where: str = "session") -> Self:
@@ -115,7 +139,7 @@ class Session:
 FIELDS = tuple(field.name for field in fields(Session))
 _DEFAULTS = {f.name: f.default for f in fields(Session) if f.default is not MISSING}
 _in_order = operator.itemgetter(*FIELDS)
-_WHOLE = ("charger", "arrival", "departure", "stated_departure", "stationary")
+_WHOLE = ("charger", "arrival", "departure", "stated_departure", "stationary", "phases")
 
 # The same fields as a row of an array. There, stated_departure is the departure unless stated,
 # and min_kwh is the bound that holds.
@@ -127,9 +151,8 @@ SESSION_ROW = np.dtype(
 def to_rows(sessions: Sequence[Session]) -> np.ndarray:
     def row(session: Session) -> tuple[Any, ...]:
         stated = session.stated_departure or session.departure
-        return _in_order(
-            vars(session) | {"stated_departure": stated, "min_kwh": session.lowest_kwh}
-        )
+        held = {"stated_departure": stated, "min_kwh": session.lowest_kwh}
+        return _in_order(_DEFAULTS | vars(session) | held)  # an old pickle lacks the later fields
 
     return np.array([row(session) for session in sessions], dtype=SESSION_ROW)
 

@@ -70,7 +70,12 @@ def fit_site(site: Site | PathLike) -> dict[str, Any]:
     if "late_hours" in sessions and sessions["late_hours"].count() >= _MIN_GROUP:
         fitted["stated_late_hours"] = np.nanquantile(sessions["late_hours"], SESSION_CHANCES)
     head = {"format": fig.FORMAT, "fitted_days": len(starts), "fitted_chargers": site.chargers}
-    return json.loads(json.dumps(head | {"site": _settings(site)} | _rounded(fitted)))
+    return json.loads(
+        json.dumps(
+            head | {"site": _settings(site)} | _rounded(fitted),
+            default=lambda value: value.content(),
+        )
+    )
 
 
 def _settings(site: Site) -> dict[str, Any]:

@@ -41,7 +41,10 @@ class ListedSource(Source):
         self._names = [path.name if path else f"scenarios[{i}]" for i, path in enumerate(paths)]
         self.files = (*(path.resolve() for path in paths if path), *overrides.files)
         self.name = f"{len(items):,} scenario{'s' * (len(items) > 1)}"
-        scenarios = [_named(name, as_scenario, it) for name, it in zip(self._names, items)]  # noqa: B905
+        scenarios = [
+            _named(name, as_scenario, item, overrides.costs)
+            for name, item in zip(self._names, items, strict=True)
+        ]
         chargers = overrides.chargers or max(scenario.chargers for scenario in scenarios)
         self._each = [
             FixedSource(_named(name, overrides.apply, scenario, chargers))
@@ -118,7 +121,7 @@ class FunctionSource(Source):
     def _call(self, stream: int, key: int) -> Scenario:
         with _ONE_CALL_AT_A_TIME:
             made = self._function(np.random.default_rng([stream, key]))
-        return _named(f"what {self.name} returns", as_scenario, made)
+        return _named(f"what {self.name} returns", as_scenario, made, self._overrides.costs)
 
     def _prepare(self, scenario: Scenario) -> FixedSource:
         name = f"a scenario of {self.name}"
@@ -130,6 +133,7 @@ class FunctionSource(Source):
         _common_shape([usual, new], [f"the first draws of {self.name}", "a later one"])
         surprises = {
             "losses or taper": new.battery and not usual.battery,
+            "a minimum current or steps": new.discrete and not usual.discrete,
             "an export price": new.export and not usual.export,
             "a forecast error": new.forecast_error and not usual.forecast_error,
             f"over {usual.max_sessions:,} sessions": new.max_sessions > usual.max_sessions,
@@ -217,7 +221,7 @@ def _common_shape(shapes: Sequence[Shape], names: Sequence[str]) -> Shape:
                     f"{names[0]} and {name} differ in {what}{values}, which the episodes of one "
                     f"env share; {remedy or 'make an env for each kind'}"
                 )
-    highest = ("max_sessions", "full_power_kw", "battery", "export", "forecast_error")
+    highest = ("max_sessions", "full_power_kw", "battery", "export", "forecast_error", "discrete")
     return dataclasses.replace(
         shapes[0],
         problem=max((shape.problem for shape in shapes), key=lambda problem: problem.rho),
@@ -234,5 +238,7 @@ def _must_agree(shape: Shape) -> dict[str, Any]:
         "priority": shape.problem.priority,
         "chargers": shape.chargers,
         "feeders": [feeder.to_dict() for feeder in shape.feeders],
+        "grid": list(shape.grid),
+        "costs": list(shape.costs),
         "stationary batteries": list(shape.stationary),
     }

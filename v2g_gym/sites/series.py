@@ -29,8 +29,9 @@ SERIES = {
     "min_power_kw": "load",
     "max_power_kw": "load",
     "max_import_kw": "load",
+    "max_export_kw": "load",
 }
-_NO_LIMIT = {"min_power_kw": -np.inf, "max_power_kw": np.inf, "max_import_kw": np.inf}
+_NO_LIMIT = {name: np.inf for name in SERIES if name.startswith("max_")} | {"min_power_kw": -np.inf}
 _FORMS = ("value", "daily", "file")
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,14 @@ import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, check_keys, check_number
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
+from v2g_gym.model.charger import SETTINGS as CHARGER
+from v2g_gym.model.charger import VOLTAGE_V
+from v2g_gym.model.costs import Cost
 from v2g_gym.model.feeder import Feeder
+from v2g_gym.model.grid import GridLimit, check_grid, phase_limits, read_grid
 from v2g_gym.model.scenario import TARIFF
 from v2g_gym.model.series import check_limit_pair
+from v2g_gym.model.shipped_costs import check_costs, check_kept
 from v2g_gym.sites.battery import Battery, check_battery
 from v2g_gym.sites.fleets import Fleet, check_fleets, resized_fleets
 from v2g_gym.sites.profiles import Profile, check_clock, clock_hours
@@ -30,11 +36,13 @@ _ALWAYS = (
     *("chargers", "day_starts", "min_power_kw", "max_power_kw", "vehicles", "feeders"),
     *("export_price", "export_share", "pv_kwp", "forecast_error", "stated_departure"),
 )
-SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *TARIFF, *SERIES, "battery")))
-OF_EACH_CAR = (*BATTERY, "wear_per_kwh")  # keywords that replace an assumption about the vehicles
+_GRID = ("grid", "max_phase_current_a", "charger_phases")
+SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *TARIFF, *SERIES, "battery", *_GRID, "costs")))
+# Keywords that replace an assumption about the vehicles.
+OF_EACH_CAR = (*BATTERY, "wear_per_kwh", *CHARGER)
 _GROWING = (
     *("min_power_kw", "max_power_kw", "max_import_kw", "previous_peak_kw"),
-    *("base_load", "pv", "pv_kwp"),
+    *("base_load", "pv", "pv_kwp", "max_export_kw", "max_phase_current_a"),
 )
 
 
@@ -68,6 +76,11 @@ class Site:
         files: every file that was read to make the site.
         chosen: the names of the settings that the user gave.
         memo: the cuts and warnings made so far, shared with copies.
+        max_export_kw: a series of caps on what the site feeds in.
+        grid: linear limits on the chargers' powers.
+        max_phase_current_a, charger_phases: the chargers' limit on each phase, and the phase that
+            each hangs on.
+        costs: terms that are added to J.
 
     Raises:
         InputError: a setting is out of range.
@@ -101,6 +114,11 @@ class Site:
     files: tuple[Path, ...] = ()
     chosen: frozenset[str] = frozenset()
     memo: dict[Any, Any] = field(default_factory=dict)
+    max_export_kw: Series = None
+    grid: Sequence[GridLimit] | None = None
+    max_phase_current_a: float | None = None
+    charger_phases: Sequence[int] | None = None
+    costs: Sequence[Cost] | None = None
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -117,6 +135,14 @@ class Site:
             put("stated_departure", check_number(self.stated_departure, "stated_departure", 0, 1e3))
         if not isinstance(self.feeders, list | tuple):
             raise InputError(f"feeders must be a list of tables, not {self.feeders!r}")
+        if isinstance(self.grid, str | os.PathLike):
+            put("files", (*self.files, Path(self.grid).resolve()))
+        put("grid", None if self.grid is None else read_grid(self.grid) or None)
+        put("costs", None if self.costs is None else check_costs(self.costs) or None)
+        if (most_a := self.max_phase_current_a) is not None:
+            put(
+                "max_phase_current_a", check_number(most_a, "max_phase_current_a", 0, MAX_MAGNITUDE)
+            )
         put("battery", check_battery(self.battery))
         put("fleets", check_fleets(self.fleets))
         self._check_fleets()
@@ -160,6 +186,13 @@ class Site:
         cars = {"figures": self.figures, "recording": self.recording, "fleets": self.fleets}
         return content_digest([self.settings(), self.timezone, cars])
 
+    def grid_limits(self, slots: int) -> tuple[GridLimit, ...]:
+        """`grid` and the limits on the phases, for the chargers and the battery."""
+        units = self.chargers + bool(self.battery)
+        voltage_v = min(kind.get("voltage_v", [VOLTAGE_V])[0] for kind in self.kinds_of_vehicle)
+        phases = phase_limits(self.max_phase_current_a, self.charger_phases, units, voltage_v)
+        return check_grid((*(self.grid or ()), *phases), units, slots)
+
     def resized(self, chargers: int) -> Self:
         """A copy with another number of chargers.
 
@@ -177,6 +210,7 @@ class Site:
     def with_physics(self, **physics: Any) -> Self:
         """A copy with some settings replaced, named as in `gym.make`."""
         chosen = self.chosen | set(physics)
+        check_kept(self.costs or (), check_costs(physics.get("costs") or ()), "site")
         of_all = {name: physics.pop(name) for name in OF_EACH_CAR if name in physics}
         vehicles = check_vehicles({**self.vehicles, **of_all})
         fleets = [dataclasses.replace(f, vehicles={**f.vehicles, **of_all}) for f in self.fleets]

@@ -12,14 +12,14 @@ from v2g_gym.kernel import state as st
 from v2g_gym.limits import MAX_MAGNITUDE
 from v2g_gym.model.feeder import check_feeders
 from v2g_gym.model.problem import Problem, full_power_kw, rho_for
-from v2g_gym.model.scenario import TARIFF, Scenario
+from v2g_gym.model.scenario import NOT_NEGATIVE, TARIFF, Scenario, week_hour
 from v2g_gym.model.session import from_rows, to_rows
 from v2g_gym.sites import traffic
 from v2g_gym.sites.profiles import Profile
 from v2g_gym.sites.relevance import idle_settings
 from v2g_gym.sites.series import is_dated, on_slots
 from v2g_gym.sites.site import Site, expand_feeders
-from v2g_gym.sites.source import SPLITS, Shape, Source, week_hour
+from v2g_gym.sites.source import SPLITS, Shape, Source
 from v2g_gym.sites.vehicles import BATTERY, usual_wear_per_kwh
 
 if TYPE_CHECKING:
@@ -27,7 +27,12 @@ if TYPE_CHECKING:
 
 _A_MONDAY = datetime(2024, 1, 1)  # undated days have only a weekday
 _ROWS = {"prices": st.PRICE, "base_load": st.BASE_LOAD, "carbon_kg_per_kwh": st.CARBON}
-_LIMIT_ROWS = {"min_power_kw": st.LOWER, "max_power_kw": st.UPPER, "max_import_kw": st.IMPORT_CAP}
+_LIMIT_ROWS = {
+    "min_power_kw": st.LOWER,
+    "max_power_kw": st.UPPER,
+    "max_import_kw": st.IMPORT_CAP,
+    "max_export_kw": st.EXPORT_CAP,
+}
 
 
 class _Fitted(NamedTuple):
@@ -114,7 +119,7 @@ class SiteSource(Source):
         for name, series in self.site.series.items():
             if name not in tables:
                 tables[name] = on_slots(series, name, clock_hours, self._slot_minutes / 60)
-            least = 0 if name == "carbon_kg_per_kwh" else -MAX_MAGNITUDE
+            least = 0 if name in NOT_NEGATIVE else -MAX_MAGNITUDE
             for value in (tables[name].min(), tables[name].max()):
                 if not least <= value <= MAX_MAGNITUDE:
                     raise InputError(
@@ -182,6 +187,9 @@ class SiteSource(Source):
             forecast_error=site.forecast_error,
             stationary=tuple(self._batteries["charger"].tolist()),
             varies=bool(self._varying),
+            discrete=self._traffic.discrete,
+            grid=site.grid_limits(self._slots),
+            costs=tuple(site.costs or ()),
             **{name: self._limit(name) for name in _LIMIT_ROWS},
             **{name: getattr(site, name) for name in TARIFF},
         )
@@ -283,6 +291,8 @@ class SiteSource(Source):
             sessions=from_rows(state.sessions[env, : episode["sessions"]]),
             start=self.windows.starts[episode["day"]] if self.windows else start,
             feeders=shape.feeders,
+            grid=shape.grid,
+            costs=shape.costs,
             export_price=series[st.EXPORT_PRICE] if shape.export else None,
             forecast_error=shape.forecast_error,
             forecast_seed=int(episode["forecast_seed"]) if shape.forecast_error else None,

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from v2g_gym.errors import InputError, check_keys, suggest
-from v2g_gym.files import PathLike, read_json, read_text, read_toml
-from v2g_gym.model.scenario import check_format
+from v2g_gym.files import PathLike, check_format, read_json, read_text, read_toml
 from v2g_gym.sites import figures
 from v2g_gym.sites.fleets import check_fleets
 from v2g_gym.sites.series import SERIES, check_site_series, names_a_file
@@ -120,6 +119,8 @@ def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:
             "the field 'timezone' is missing, which a site with files needs for its clock; "
             'begin with a line like timezone = "Europe/Oslo"'
         )
+    if isinstance(settings.get("grid"), str):
+        settings["grid"] = folder / settings["grid"].replace("\\", "/")
     if "figures" in table:
         settings = _on_figures(table["figures"], settings, folder)
     given = {"chargers": 1, "fleets": fleets, "timezone": table.get("timezone"), **settings}

@@ -15,9 +15,12 @@ import numpy as np
 
 from v2g_gym.errors import InputError
 from v2g_gym.kernel import state as st
+from v2g_gym.model.charger import is_discrete
+from v2g_gym.model.costs import Cost
 from v2g_gym.model.feeder import Feeder
+from v2g_gym.model.grid import GridLimit
 from v2g_gym.model.problem import ALL_PROBLEMS, Problem, full_power_kw, site_costs
-from v2g_gym.model.scenario import TARIFF, Scenario
+from v2g_gym.model.scenario import TARIFF, Scenario, week_hour
 from v2g_gym.model.series import Limit, limit_series
 
 SPLITS = ("train", "test", "all")
@@ -46,6 +49,15 @@ class Shape:
     stationary: tuple[int, ...] = ()  # the chargers that hold the site's batteries
     # Episodes differ in their limits or objective: `draw` writes each one's `State.limits_kw`.
     varies: bool = False
+    max_export_kw: Limit = None
+    discrete: bool = False  # some charger has a minimum or steps
+    grid: tuple[GridLimit, ...] = ()
+    costs: tuple[Cost, ...] = ()
+
+    @property
+    def capped(self) -> bool:
+        """Whether the limits on the chargers' sum depend on the base load."""
+        return self.max_import_kw is not None or self.max_export_kw is not None
 
 
 class Source(ABC):
@@ -113,6 +125,10 @@ class FixedSource(Source):
             previous_peak_kw=scenario.previous_peak_kw,
             carbon_price=scenario.carbon_price,
             stationary=tuple(np.unique(rows["charger"][rows["stationary"] > 0]).tolist()),
+            max_export_kw=scenario.max_export_kw,
+            discrete=bool(is_discrete(rows).any()),
+            grid=scenario.grid,
+            costs=scenario.costs,
         )
 
     @property
@@ -128,7 +144,7 @@ class FixedSource(Source):
         carbon = scenario.carbon_kg_per_kwh
         state.series[envs, st.CARBON] = 0.0 if carbon is None else carbon
         episodes["sessions"][envs] = len(self._rows)
-        episodes["week_hour"][envs] = week_hour(scenario.start) if scenario.start else 0.0
+        episodes["week_hour"][envs] = week_hour(scenario.start)
         seed = scenario.forecast_seed
         episodes["forecast_seed"][envs] = keys >> 11 if seed is None else seed
 
@@ -157,18 +173,18 @@ def set_limits(state: st.State, envs: Any, shape: Any) -> None:
     """Give `envs` the site's limits of a `Shape` or a `Scenario`."""
     lower_kw, upper_kw = limit_series(shape.min_power_kw, shape.max_power_kw, shape.slots)
     state.limits_kw[envs, st.LOWER], state.limits_kw[envs, st.UPPER] = lower_kw, upper_kw
-    cap_kw = shape.max_import_kw
-    state.limits_kw[envs, st.IMPORT_CAP] = np.inf if cap_kw is None else cap_kw
+    for row, cap_kw in ((st.IMPORT_CAP, shape.max_import_kw), (st.EXPORT_CAP, shape.max_export_kw)):
+        state.limits_kw[envs, row] = np.inf if cap_kw is None else cap_kw
 
 
-def as_scenario(scenario: Any) -> Scenario:
-    """From a `Scenario`, its file, or the file's content as a dict."""
+def as_scenario(scenario: Any, costs: Any = ()) -> Scenario:
+    """From a `Scenario`, its file, or the file's content as a dict, which `costs` completes."""
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, Mapping):
-        return Scenario.from_dict(scenario)
+        return Scenario.from_dict(scenario, costs)
     if isinstance(scenario, str | os.PathLike):
-        return Scenario.load(scenario)
+        return Scenario.load(scenario, costs)
     raise InputError(f"scenario must be a Scenario or a path, not {type(scenario).__name__}")
 
 
@@ -188,8 +204,3 @@ def content_digest(content: Any) -> str:
 
     text = json.dumps(content, default=plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
-
-
-def week_hour(moment: datetime) -> float:
-    """Hours since Monday 00:00 on the local clock."""
-    return 24 * moment.weekday() + moment.hour + moment.minute / 60 + moment.second / 3600

@@ -11,6 +11,7 @@ from v2g_gym.errors import InputError
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel import traffic as kernel
 from v2g_gym.kernel.draw import SESSION_SPAN
+from v2g_gym.model.charger import VOLTAGE_V
 from v2g_gym.model.session import SESSION_ROW
 from v2g_gym.sites.figures import SESSION_QUANTILES
 from v2g_gym.sites.site import Site
@@ -44,8 +45,15 @@ class Traffic(ABC):
         kinds = site.kinds_of_vehicle
         self._vehicles = np.zeros(len(kinds), _VEHICLES)
         for row, kind in zip(self._vehicles, kinds, strict=True):
-            for name, bounds in {"wear_per_kwh": wear_per_kwh, **kind}.items():
+            for name, bounds in {
+                "wear_per_kwh": wear_per_kwh,
+                "voltage_v": VOLTAGE_V,
+                **kind,
+            }.items():
                 row[name] = bounds
+        self.discrete = bool(
+            (self._vehicles["min_current_a"] + self._vehicles["current_step_a"]).any()
+        )
         self._late_hours = None
         if site.stated_departure is True:
             self._late_hours = self._own_late_hours()

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from v2g_gym.errors import InputError, check_keys, check_number
+from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.problem import TERMS
 from v2g_gym.model.session import MIN_EFFICIENCY
 
@@ -32,6 +33,10 @@ ASSUMPTIONS = {
     "discharge_efficiency": Assumption((1, 1), MIN_EFFICIENCY, 1),
     "taper_start": Assumption((1, 1), 0, 1),
     "wear_per_kwh": Assumption(None, 0, 1e6),
+    "min_current_a": Assumption(None, 0, 1e6),
+    "current_step_a": Assumption(None, 0, 1e6),
+    "phases": Assumption(None, 1, 3),
+    "voltage_v": Assumption(None, 0, 1e6, above=True),
 }
 WEAR_PER_KWH = 0.03
 WEIGHTS = ("cost_weight", "priority_weight", "battery_weight")
@@ -55,6 +60,11 @@ def check_vehicles(given: Mapping[str, Any]) -> dict[str, Range]:
         ranges["min_power_kw"] = (-ranges["max_power_kw"][0], -ranges["max_power_kw"][0])
     if ranges["v2g_share"][0] != ranges["v2g_share"][1]:
         raise InputError("v2g_share is a share of the cars: give one number, not a range")
+    for name in ranges.keys() & CHARGER:
+        if ranges[name][0] != ranges[name][1]:
+            raise InputError(f"{name} takes one number; give each kind of car a [[fleet]] instead")
+    if ranges.get("phases", (1,))[0] not in (1, 3):
+        raise InputError(f"phases must be 1 or 3, not {ranges['phases'][0]:g}")
     if ranges["min_soc"][1] >= ranges["target_soc"][0]:
         raise InputError("min_soc must lie below target_soc; lower the one or raise the other")
     if not any(ranges[name][1] for name in WEIGHTS):

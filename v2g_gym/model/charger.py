@@ -1,0 +1,78 @@
+"""What an AC charger can deliver: nothing or at least a minimum current, often in whole amperes.
+
+`cars` is a session, session rows, a `View` or anything else with the same fields.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from v2g_gym.kernel.state import ONE_PHASE_KW
+
+VOLTAGE_V = 230.0
+SETTINGS = ("min_current_a", "current_step_a", "phases", "voltage_v")
+_ROUNDING = 1e-4  # in steps; enough for powers that were observed as float32
+
+
+def columns(cars: Any) -> Any:
+    """`cars` with fields that read as attributes."""
+    return _Columns(cars) if isinstance(cars, np.ndarray) else cars
+
+
+class _Columns:
+    """Lighter than a `recarray`."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self._rows = rows
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        return self._rows[name]
+
+
+def phases_of(cars: Any) -> Any:
+    """1 or 3: as stated, or else by the car's power. A site's battery has three."""
+    cars = columns(cars)
+    three = (cars.max_power_kw > ONE_PHASE_KW) | (cars.stationary != 0)
+    return np.where(cars.phases > 0, cars.phases, 1 + 2 * three)
+
+
+def kw_per_a(cars: Any) -> Any:
+    """The power of one ampere on each of a car's phases."""
+    return phases_of(cars) * columns(cars).voltage_v / 1000
+
+
+def is_discrete(cars: Any) -> Any:
+    """Whether each car has a minimum or steps."""
+    cars = columns(cars)
+    return (cars.min_on_kw > 0) | (cars.step_kw > 0)
+
+
+def whole_steps_kw(size_kw: Any, step_kw: Any, up: bool = False) -> Any:
+    """A size rounded down, or up, to a multiple of the step. A step of 0 leaves it."""
+    steps = size_kw / np.where(step_kw > 0, step_kw, 1.0)
+    whole = np.ceil(steps - _ROUNDING) if up else np.floor(steps + _ROUNDING)
+    return np.where(step_kw > 0, whole * step_kw, size_kw)
+
+
+def power_limits_kw(cars: Any) -> tuple[Any, Any]:
+    """The lowest and highest power that a car can be given: its limits, rounded inwards."""
+    cars = columns(cars)
+    low_kw = 0.0 - whole_steps_kw(-cars.min_power_kw, cars.step_kw)
+    return low_kw, whole_steps_kw(cars.max_power_kw, cars.step_kw)
+
+
+def least_on_kw(cars: Any) -> Any:
+    """The least power at which a car can be set: its minimum, rounded up to a step, or one step."""
+    cars = columns(cars)
+    return whole_steps_kw(np.maximum(cars.min_on_kw, cars.step_kw), cars.step_kw, up=True)
+
+
+def set_point_a(cars: Any, power_kw: Any) -> Any:
+    """The current to set on each phase, negative for discharge, so that a car draws `power_kw`.
+
+    A car that is nearly full or tapering draws less than it is offered, so its set-point is the
+    next level up.
+    """
+    size_kw = whole_steps_kw(np.abs(power_kw), columns(cars).step_kw, up=True)
+    size_kw = np.maximum(size_kw, least_on_kw(cars)) * (np.abs(power_kw) > 1e-9)
+    return np.round(np.sign(power_kw) * size_kw / kw_per_a(cars), 9) + 0.0
