@@ -56,10 +56,19 @@ class Keywords(TypedDict, total=False):
     chargers: Annotated[int | None, About("their number; a generated site grows to suit")]
     slots: Annotated[int | None, About("the length of an episode; a day unless given")]
     slot_minutes: Annotated[float | None, About("the length of a slot", 15)]
-    forecast_slots: Annotated[int | None, About("how far ahead is observed; a day unless given")]
+    forecast_slots: Annotated[
+        int | None,
+        About(
+            "how far ahead is observed; a day unless given. The observed price scale is the whole "
+            "episode's highest price, so a short forecast gives away a peak that it does not show"
+        ),
+    ]
     action_units: Annotated[str | None, About('of full power; also "kw"', "fraction")]
     reward: Annotated[str | None, About('minus the slot\'s part of J; also "shaped"', "cost")]
     guard: Annotated[bool | None, About("raise requests that would strand a car", False)]
+    violation_info: Annotated[
+        bool | None, About("add to info by how far the requests break shared limits", False)
+    ]
     render_mode: Annotated[str | None, About('"rgb_array", "human" or "ansi"')]
     min_power_kw: Annotated[Series, About("the lower limit on the chargers' sum")]
     max_power_kw: Annotated[Series, About("the upper limit on the chargers' sum")]

@@ -53,6 +53,9 @@ class Shape:
     discrete: bool = False  # some charger has a minimum or steps
     grid: tuple[GridLimit, ...] = ()
     costs: tuple[Cost, ...] = ()
+    # Episodes differ in these limits: `draw` writes each one's `State.feeder_kw` or `grid_max`.
+    feeders_vary: bool = False
+    grid_varies: bool = False
 
     @property
     def capped(self) -> bool:
