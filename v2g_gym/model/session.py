@@ -113,7 +113,7 @@ class Session:
         """The bound that holds: `min_kwh`, or the energy on arrival if that is less."""
         return min(self.min_kwh, self.initial_kwh)
 
-    def with_charger(self, **settings: float) -> Self:
+    def with_charger(self, **settings: Any) -> Self:
         """A copy with another `min_current_a`, `current_step_a`, `phases` or `voltage_v`."""
         changed = replace(self, **{k: v for k, v in settings.items() if k in FIELDS})
         old_kw, new_kw = float(kw_per_a(self)), float(kw_per_a(changed))
