@@ -47,6 +47,7 @@ def evaluate(
     chargers: options.Chargers = None,
     rho: options.Rho = None,
     priority: options.Priority = None,
+    cost: options.Costs = None,
     settings: options.Settings = None,
     compare: Annotated[
         tuple[str, str] | None,
@@ -70,7 +71,7 @@ def evaluate(
     inputs = [site, *(scenario or []), *(policy or [])]
     check_outputs([csv, episodes_csv, trajectory_csv, report], inputs, appended=checkpoint)
     given = {"split": split, "chargers": chargers, "rho": rho, "priority": priority}
-    given |= options.scenario_keywords(scenario)
+    given |= options.scenario_keywords(scenario) | {"costs": options.cost_tables(cost)}
     keywords = options.env_keywords(settings, site=site, problem=problem, **given)
     if episodes is None and "scenario" in keywords:
         episodes = 1

@@ -1,6 +1,8 @@
 """Options that several subcommands share."""
 
+import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +13,7 @@ from v2g_gym import InputError
 from v2g_gym.engine.keywords import KEYWORDS
 from v2g_gym.errors import check_keys
 from v2g_gym.files import parse_toml
+from v2g_gym.model.shipped_costs import SHIPPED
 
 SITE_HELP = (
     "residential (default), workplace, home, public, depot, realistic, a site file, or the "
@@ -37,6 +40,15 @@ Settings = Annotated[
         help="Another keyword of V2G-v0, such as slots=48 or forecast_error=0.1. Repeatable.",
     ),
 ]
+Costs = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--cost",
+        metavar="NAME[:KEY=VALUE,...]",
+        help=f"Add a shipped term to J, as in reserve:soc=0.3. One of {', '.join(SHIPPED)}. "
+        "Repeatable.",
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Checkpoint = Annotated[
     Path | None, typer.Option(help="Keep finished episodes in this file, and reuse them.")
@@ -54,20 +66,40 @@ def scenario_keywords(paths: list[Path] | None) -> dict[str, Any]:
     return {"scenario": None, "scenarios": paths or None}
 
 
+def cost_tables(words: list[str] | None) -> list[dict[str, Any]] | None:
+    """The env's `costs` for what `--cost` was given."""
+    tables = []
+    for word in words or []:
+        name, *pairs = re.split("[:,]", word)
+        tables.append(_read_pairs(pairs, f"--cost {name}", "reserve:soc=0.3") | {"name": name})
+    return tables or None
+
+
 def env_keywords(settings: list[str] | None, **options: Any) -> dict[str, Any]:
-    """The given options and `--set` pairs. Values are read as TOML, or else as plain words."""
-    keywords = {name: value for name, value in options.items() if value is not None}
-    for setting in settings or []:
-        key, equals, text = (part.strip() for part in setting.partition("="))
+    """The given options and `--set` pairs."""
+    pairs = _read_pairs(settings or [], "--set", "slots=48")
+    check_keys(pairs, KEYWORDS, "--set")
+    for key in pairs.keys() & options.keys():
+        if key != "costs" or options[key] is not None:
+            flag = "cost" if key == "costs" else key
+            raise InputError(f"{key} has an option of its own; use --{flag}")
+    return {name: value for name, value in options.items() if value is not None} | pairs
+
+
+def read_value(text: str, where: str) -> Any:
+    """As TOML, or else as plain words."""
+    with suppress(tomllib.TOMLDecodeError):
+        return parse_toml(f"value = {text}", where)["value"]
+    return {"True": True, "False": False}.get(text, text)
+
+
+def _read_pairs(words: list[str], flag: str, example: str) -> dict[str, Any]:
+    pairs = {}
+    for word in words:
+        key, equals, text = (part.strip() for part in word.partition("="))
         if not equals:
-            raise InputError(f"--set takes KEY=VALUE, such as slots=48, not {setting!r}")
-        if key in options:
-            raise InputError(f"{key} has an option of its own; use --{key}")
-        if key in keywords:
-            raise InputError(f"--set gives {key} twice; keep one")
-        try:
-            keywords[key] = parse_toml(f"value = {text}", f"--set {key}")["value"]
-        except tomllib.TOMLDecodeError:
-            keywords[key] = {"True": True, "False": False}.get(text, text)
-    check_keys(keywords, KEYWORDS, "--set")
-    return keywords
+            raise InputError(f"{flag} takes KEY=VALUE, such as {example}, not {word!r}")
+        if key in pairs:
+            raise InputError(f"{flag} gives {key} twice; keep one")
+        pairs[key] = read_value(text, f"{flag} {key}")
+    return pairs

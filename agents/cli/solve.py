@@ -27,6 +27,7 @@ def solve(
     chargers: options.Chargers = None,
     rho: options.Rho = None,
     priority: options.Priority = None,
+    cost: options.Costs = None,
     settings: options.Settings = None,
     solver: Annotated[
         str, typer.Option(help="cvxpy, structured (faster), or auto: that for large scenarios.")
@@ -43,7 +44,8 @@ def solve(
     if plot is not None and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"{plot}: give a name that ends in .png, .svg or .pdf")
     given = {"problem": problem, "chargers": chargers, "rho": rho, "priority": priority}
-    keywords = options.env_keywords(settings, scenario=scenario, site=site, **given)
+    costs = options.cost_tables(cost)
+    keywords = options.env_keywords(settings, scenario=scenario, site=site, costs=costs, **given)
 
     import baselines
     from v2g_gym.env import V2GEnv
