@@ -5,18 +5,26 @@
 
 from typing import Any
 
+from v2g_gym.model import charger
 from v2g_gym.model.layout import Array, namespace
 
 _TINY = 1e-9
 
 
+def power_limits_kw(car: Any) -> tuple[Array, Array]:
+    """The lowest and the highest power, in whole steps where a charger has them."""
+    if getattr(getattr(car, "step_kw", None), "ndim", 0) and car.step_kw.any():
+        return charger.power_limits_kw(car)
+    return car.min_power_kw, car.max_power_kw
+
+
 def power_interval_kw(car: Any, h: Array) -> tuple[Array, Array]:
     """The power limits, cut by the battery's bounds and the taper."""
-    xp = namespace(car.room_kwh)
-    low_kw = xp.maximum(car.min_power_kw, -car.spare_kwh * car.discharge_efficiency / h)
+    xp, (min_kw, max_kw) = namespace(car.room_kwh), power_limits_kw(car)
+    low_kw = xp.maximum(min_kw, -car.spare_kwh * car.discharge_efficiency / h)
     knee_kwh = (car.capacity_kwh * (1 - car.taper_start)).clip(min=_TINY)
     per_room = xp.minimum(1 / (car.charge_efficiency * h), car.max_power_kw / knee_kwh)
-    return low_kw, xp.minimum(car.max_power_kw, car.room_kwh * per_room)
+    return low_kw, xp.minimum(max_kw, car.room_kwh * per_room)
 
 
 def power_for_kw(car: Any, gain_kwh: Array, h: Array) -> Array:
@@ -28,7 +36,7 @@ def power_for_kw(car: Any, gain_kwh: Array, h: Array) -> Array:
 def deferrable_kwh(car: Any, slots: Array, h: Array) -> Array:
     """The most energy that the last `slots` slots can add on the way to what is due."""
     xp = namespace(car.room_kwh)
-    step_kwh = car.charge_efficiency * h * car.max_power_kw
+    step_kwh = car.charge_efficiency * h * power_limits_kw(car)[1]
     knee_kwh = car.capacity_kwh * (1 - car.taper_start)
     tapers = (step_kwh > 0) & (step_kwh < knee_kwh)
     if not tapers.any():

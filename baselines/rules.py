@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.reach import floor_kw, power_for_kw, power_interval_kw
+from baselines.reach import floor_kw, power_for_kw, power_interval_kw, power_limits_kw
 from v2g_gym import Layout, View
+from v2g_gym.model.charger import is_discrete, level_above_kw, level_below_kw
 
 Rule = Callable[[View, Layout], np.ndarray]
+_NOISE_KW = 1e-6  # of a need that was observed as float32
 
 
 def uncontrolled(view: View, layout: Layout) -> np.ndarray:
@@ -46,7 +48,7 @@ def cheapest_slots_first(view: View, layout: Layout) -> np.ndarray:
     """Each car charges in the cheapest slots of its stay; of equal ones, the earlier."""
     price = extend(view.price, view.deadline_slots.max())
     cheaper_until = np.concatenate([[0], np.cumsum(price < price[0])])
-    later_kw = cheaper_until[view.deadline_slots.astype(int)] * view.max_power_kw
+    later_kw = cheaper_until[view.deadline_slots.astype(int)] * power_limits_kw(view)[1]
     return _in_time(view, _whole_need_kw(view) - later_kw)
 
 
@@ -104,28 +106,48 @@ def _whole_need_kw(view: View) -> np.ndarray:
 
 
 def _charging(view: View, power_kw: np.ndarray) -> np.ndarray:
+    """Within each car's range, and rounded up to what its charger can be set to."""
+    if np.any(is_discrete(view)):
+        power_kw = level_above_kw(view, power_kw * (power_kw > _NOISE_KW))
     return power_kw.clip(0, power_interval_kw(view, view.slot_hours)[1])
 
 
 def _in_time(view: View, power_kw: np.ndarray | float) -> np.ndarray:
     """`power_kw`, or more where the deadline demands it."""
     floor = floor_kw(view, view.deadline_slots, view.slot_hours)
+    if np.any(is_discrete(view)):  # rounding every wish up would make it charge at once
+        under_kw, over_kw = level_below_kw(view, power_kw), level_above_kw(view, power_kw)
+        power_kw = np.where(2 * power_kw < under_kw + over_kw, under_kw, over_kw)
     return _charging(view, np.maximum(power_kw, floor))
 
 
 def _in_order(view: View, layout: Layout, rank: np.ndarray) -> np.ndarray:
-    """Give each car, lowest rank first, all it wants that the site and its feeders have left."""
-    power_kw = _charging(view, _whole_need_kw(view))
-    left_kw = np.maximum([view.site_max_kw[0], *view.feeder_kw[:, 1, 0]], 0)
-    limits_of = [[0] for _ in range(layout.chargers)]
-    for feeder, chargers in enumerate(layout.feeders):
-        for n in chargers:
-            limits_of[n].append(1 + feeder)
+    """Give each car, lowest rank first, all it wants that the site's limits have left."""
+    power_kw, discrete = _charging(view, _whole_need_kw(view)), np.any(is_discrete(view))
+    rooms = [view.site_max_kw[0], *view.feeder_kw[:, 1, 0], *view.grid_room[:, 0]]
+    left, loads = np.maximum(rooms, 0), _loads(view, layout)
     waiting = np.flatnonzero(power_kw)
     for n in waiting[np.argsort(rank[waiting], kind="stable")]:
-        power_kw[n] = min(power_kw[n], left_kw[limits_of[n]].min())
-        left_kw[limits_of[n]] -= power_kw[n]
+        rows, weights = map(np.array, zip(*loads[n], strict=True))
+        most_kw = max(0.0, (left[rows] / weights)[weights > 0].min())
+        if most_kw < power_kw[n]:
+            power_kw[n] = level_below_kw(view, most_kw)[n] if discrete else most_kw
+        left[rows] -= weights * power_kw[n]
     return power_kw
+
+
+def _loads(view: View, layout: Layout) -> list[list[tuple[int, float]]]:
+    """For each charger, the limits that it loads (the site's, feeders, grid) and by what weight."""
+    loads = [[(0, 1.0)] for _ in range(layout.chargers)]
+    for row, chargers in enumerate(layout.feeders, 1):
+        for n in chargers:
+            loads[n].append((row, 1.0))
+    for row, limit in enumerate(layout.grid, 1 + len(layout.feeders)):
+        three = limit.weights if limit.three_phase_weights is None else limit.three_phase_weights
+        weights = np.where(view.three_phase, three, limit.weights)
+        for n in np.flatnonzero(weights * view.plugged):
+            loads[n].append((row, weights[n]))
+    return loads
 
 
 def _pour(load_kw: np.ndarray, most_kw: np.ndarray, total_kw: float) -> np.ndarray:

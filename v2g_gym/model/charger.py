@@ -11,6 +11,7 @@ from v2g_gym.kernel.state import ONE_PHASE_KW
 
 VOLTAGE_V = 230.0
 SETTINGS = ("min_current_a", "current_step_a", "phases", "voltage_v")
+_IDLE_KW = 1e-9
 _ROUNDING = 1e-4  # in steps; enough for powers that were observed as float32
 
 
@@ -49,9 +50,9 @@ def is_discrete(cars: Any) -> Any:
 
 def whole_steps_kw(size_kw: Any, step_kw: Any, up: bool = False) -> Any:
     """A size rounded down, or up, to a multiple of the step. A step of 0 leaves it."""
-    steps = size_kw / np.where(step_kw > 0, step_kw, 1.0)
-    whole = np.ceil(steps - _ROUNDING) if up else np.floor(steps + _ROUNDING)
-    return np.where(step_kw > 0, whole * step_kw, size_kw)
+    steps = size_kw / (step_kw + (step_kw == 0))  # arithmetic alone, which serves torch too
+    whole = 0.0 - (_ROUNDING - steps) // 1 if up else (steps + _ROUNDING) // 1
+    return whole * step_kw + size_kw * (step_kw == 0)
 
 
 def power_limits_kw(cars: Any) -> tuple[Any, Any]:
@@ -67,12 +68,23 @@ def least_on_kw(cars: Any) -> Any:
     return whole_steps_kw(np.maximum(cars.min_on_kw, cars.step_kw), cars.step_kw, up=True)
 
 
+def level_above_kw(cars: Any, size_kw: Any) -> Any:
+    """The least power that a charger can be set to and that is at least `size_kw`."""
+    whole_kw = whole_steps_kw(size_kw, columns(cars).step_kw, up=True)
+    return np.maximum(whole_kw, least_on_kw(cars) * (size_kw > _IDLE_KW))
+
+
+def level_below_kw(cars: Any, size_kw: Any) -> Any:
+    """The highest power that a charger can be set to and that is at most `size_kw`."""
+    whole_kw = whole_steps_kw(size_kw, columns(cars).step_kw)
+    return whole_kw * (whole_kw >= least_on_kw(cars) - _IDLE_KW)
+
+
 def set_point_a(cars: Any, power_kw: Any) -> Any:
     """The current to set on each phase, negative for discharge, so that a car draws `power_kw`.
 
     A car that is nearly full or tapering draws less than it is offered, so its set-point is the
     next level up.
     """
-    size_kw = whole_steps_kw(np.abs(power_kw), columns(cars).step_kw, up=True)
-    size_kw = np.maximum(size_kw, least_on_kw(cars)) * (np.abs(power_kw) > 1e-9)
-    return np.round(np.sign(power_kw) * size_kw / kw_per_a(cars), 9) + 0.0
+    set_kw = np.sign(power_kw) * level_above_kw(cars, np.abs(power_kw))
+    return np.round(set_kw / kw_per_a(cars), 9) + 0.0
