@@ -6,8 +6,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from baselines.optimum.grid_sums import GridSums
 from baselines.optimum.site_slots import SiteSlots
 from v2g_gym import Scenario
+from v2g_gym.kernel.costs import ramp_sum
+from v2g_gym.model.charger import columns
 from v2g_gym.model.problem import car_costs, due_kwh
 
 
@@ -28,7 +31,7 @@ class CarSlots:
     A car-slot costs
 
         per_kw2·u² + per_charge_kw·max(0, u) − per_discharge_kw·max(0, −u)
-        + per_lacking_kwh·max(0, wanted_kwh − e)
+        + per_lacking_kwh·max(0, wanted_kwh − e) + per_kwh·e
 
     Energies count from a session's initial energy, which keeps the numbers small.
 
@@ -36,10 +39,16 @@ class CarSlots:
         sessions: rows like `Scenario.rows`. A car that came before slot 0 has a negative arrival,
             and `initial_kwh` is what it holds at slot 0.
         need_kwh: what each is due on top of `initial_kwh`.
+
+    A planner may change the coefficients, and these attributes, before the first use:
+        presence: the chance that the car is there, which weighs its power in all sums, and its
+            own terms.
+        leaving: for own terms, the chance that a car that is there leaves after the slot.
+        episode_rows: the sessions as own terms see them, counted from the episode's start.
     """
 
     def __init__(self, site: SiteSlots, sessions: np.ndarray, need_kwh: np.ndarray) -> None:
-        self.site, self.sessions = site, sessions
+        self.site, self.sessions, self.episode_rows = site, sessions, sessions
         first_slot = np.maximum(sessions["arrival"], 0)
         self.lengths = np.minimum(sessions["departure"], site.slots) - first_slot
         self.last = np.cumsum(self.lengths) - 1  # each session's last car-slot
@@ -50,6 +59,8 @@ class CarSlots:
         self.max_kw = self.spread(sessions["max_power_kw"])
         self.min_kwh = self.spread(sessions["min_kwh"] - sessions["initial_kwh"])
         self.max_kwh = self.spread(sessions["capacity_kwh"] - sessions["initial_kwh"])
+        self.presence, self.leaving = np.ones(self.count), np.zeros(self.count)
+        self.leaving[self.last] = 1.0
         self._set_costs(need_kwh)
         self._set_physics()
 
@@ -77,9 +88,10 @@ class CarSlots:
         stayed = self.slot + spread(1 - sessions["arrival"])
         self.wanted_kwh = spread(sessions["target_kwh"] - sessions["initial_kwh"])
         self.per_lacking_kwh = spread(costs.per_waiting_kwh / stay) * stayed
-        ramp_sum = stayed[self.last] * (stayed[self.last] - 1) / 2 / stay
         self.wanted_kwh[self.last] = need_kwh
-        self.per_lacking_kwh[self.last] = site.problem.rho + costs.per_late_kwh * ramp_sum
+        late = costs.per_late_kwh * ramp_sum(columns(sessions), self.slot[self.last])
+        self.per_lacking_kwh[self.last] = site.problem.rho + late
+        self.per_kwh = np.zeros(self.count)
 
     def _set_physics(self) -> None:
         sessions, h = self.sessions, self.site.slot_hours
@@ -96,8 +108,13 @@ class CarSlots:
         knee_kwh = knee_kwh[tapers].repeat(self.lengths[tapers])
         self.taper_kw_per_kwh = self.max_kw[self.tapered] / knee_kwh
 
-    def by_slot(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.slot, values, self.site.slots)
+    def by_slot(self, power_kw: np.ndarray) -> np.ndarray:
+        return np.bincount(self.slot, self.presence * power_kw, self.site.slots)
+
+    def forget_sums(self) -> None:
+        """Call this after a change to the site, the bounds or `presence`."""
+        for name in ("site_sums", "by_feeder", "feeder_sums", "grid_sums", "may_peak"):
+            vars(self).pop(name, None)
 
     @cached_property
     def previous(self) -> sp.csr_array:
@@ -118,12 +135,17 @@ class CarSlots:
         wired = np.concatenate(members)
         shape = max(wired.max(), charger.max()) + 1, len(members)
         place, feeder = ones_at(wired, feeder, shape)[self.spread(charger)].nonzero()
-        return ones_at(feeder * slots + self.slot[place], place, (len(members) * slots, self.count))
+        entries = self.presence[place], (feeder * slots + self.slot[place], place)
+        return sp.csr_array(entries, (len(members) * slots, self.count))
 
     @cached_property
     def feeder_sums(self) -> Sums:
         reach_kw = np.array([self.by_feeder @ self.min_kw, self.by_feeder @ self.max_kw])
         return Sums(self.site.feeder_kw.transpose(1, 0, 2).reshape(2, -1), reach_kw)
+
+    @cached_property
+    def grid_sums(self) -> GridSums:
+        return GridSums(self)
 
     @cached_property
     def may_peak(self) -> bool:

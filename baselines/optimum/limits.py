@@ -6,7 +6,8 @@ import numpy as np
 from baselines.optimum.car_slots import CarSlots, Sums
 from baselines.optimum.solvers import InfeasibleError
 
-TOLERANCE_KW = 1e-9
+WIDEN = "widen the limit to include 0. Discharge is negative, so a limit on it is written like -20"
+_ROUNDING = 1e-11  # of what the cars can draw
 
 
 class SumLimits:
@@ -31,18 +32,20 @@ class SumLimits:
 
 def check_reachable(cars: CarSlots) -> None:
     """Raise InfeasibleError if a limit asks for more than the cars' power allows."""
-    _check(cars.site_sums, "congestion")
+    _check(cars.site_sums, cars.site.slots, "the site")
     if cars.site.feeders:
-        _check(cars.feeder_sums, "feeder")
+        _check(cars.feeder_sums, cars.site.slots, "feeders[{}]")
 
 
-def _check(sums: Sums, name: str) -> None:
+def _check(sums: Sums, slots: int, owner: str) -> None:
     (low_kw, high_kw), (lowest_kw, highest_kw) = sums
-    beyond = np.maximum(low_kw - highest_kw, lowest_kw - high_kw) > TOLERANCE_KW
-    if beyond.any():
-        row = int(np.argmax(beyond))
+    beyond_kw = np.maximum(low_kw - highest_kw, lowest_kw - high_kw)
+    if len(rows := np.flatnonzero(beyond_kw > _ROUNDING * (highest_kw - lowest_kw))):
+        row, of = rows[0], owner.format(rows[0] // slots)
+        asks = f"max_power_kw of {of} asks for at most {high_kw[row]:g}"
+        if low_kw[row] > highest_kw[row]:
+            asks = f"min_power_kw of {of} asks for at least {low_kw[row]:g}"
         raise InfeasibleError(
-            f"a {name} limit asks for {low_kw[row]:g} to {high_kw[row]:g} kW where "
-            f"the cars plugged in can draw {lowest_kw[row]:g} to {highest_kw[row]:g} kW; "
-            "widen it to include 0"
+            f"{asks} kW in slot {row % slots}, where the cars plugged in can draw "
+            f"{lowest_kw[row]:g} to {highest_kw[row]:g} kW; {WIDEN}"
         )

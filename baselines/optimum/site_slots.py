@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from v2g_gym import Problem, Scenario
+from v2g_gym.model.costs import Cost
 from v2g_gym.model.feeder import feeder_limits_kw
 from v2g_gym.model.problem import SiteCosts, price_scale, site_costs
 
@@ -34,6 +35,10 @@ class SiteSlots:
     limits_kw: np.ndarray  # (2, T)
     feeders: tuple[tuple[int, ...], ...]  # the chargers of each
     feeder_kw: np.ndarray  # (feeders, 2, T)
+    own_costs: tuple[Cost, ...] = ()
+    hour: np.ndarray | None = None  # of the day; own terms of the site read it
+    grid: np.ndarray | None = None  # (2, limits, N), as `GridRows.weights`
+    grid_room: np.ndarray | None = None  # (limits, T)
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
@@ -51,11 +56,19 @@ class SiteSlots:
             limits_kw=scenario.limits_kw,
             feeders=tuple(feeder.chargers for feeder in scenario.feeders),
             feeder_kw=feeder_limits_kw(scenario.feeders, scenario.slots),
+            own_costs=scenario.costs,
+            hour=scenario.hour if scenario.costs else None,
+            grid=scenario.grid_rows.weights if scenario.grid else None,
+            grid_room=scenario.grid_rows.room(scenario.base_load_kw) if scenario.grid else None,
         )
 
     @property
     def slots(self) -> int:
         return len(self.price)
+
+    @property
+    def has_grid(self) -> bool:
+        return self.grid is not None and self.grid.shape[1] > 0
 
     @cached_property
     def per_import_kw(self) -> np.ndarray:
@@ -71,7 +84,7 @@ class SiteSlots:
         return self.cost(np.zeros(self.slots))
 
     def cost(self, chargers_kw: np.ndarray) -> float:
-        """The site's part of J, given the chargers' sum in each slot."""
+        """The site's part of J without own terms, given the chargers' sum in each slot."""
         load_kw = self.base_load_kw + chargers_kw
         per_kw = np.where(load_kw > 0, self.per_import_kw, self.per_export_kw)
         peak_kw = max(0.0, load_kw.max() - self.previous_peak_kw)

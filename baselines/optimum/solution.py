@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,10 +11,12 @@ import numpy as np
 from baselines.optimum import solvers, structured
 from baselines.optimum.bound import Prices, lower_bound, shadow_price
 from baselines.optimum.car_slots import CarSlots
-from baselines.optimum.limits import check_reachable
+from baselines.optimum.limits import WIDEN, check_reachable
 from baselines.optimum.model import Model
+from baselines.optimum.site_slots import SiteSlots
 from baselines.optimum.solvers import InfeasibleError, SolverError
 from baselines.optimum.tighten import both_ways_kw, tightened
+from baselines.optimum.units import Units
 from baselines.progress import stopwatch
 from v2g_gym import InputError, Scenario
 from v2g_gym.engine.keywords import as_scenario
@@ -25,8 +28,9 @@ from v2g_gym.limits import MAX_CAR_SLOTS, MAX_CVXPY_CAR_SLOTS, MAX_SCHEDULE_CELL
 SOLVERS = ("auto", "cvxpy", "structured")
 LARGE_CAR_SLOTS = 15_000  # above this, "auto" takes the structured solver
 TOLERANCE = 1e-8
+CONIC_TOLERANCE = 1e-6  # where own terms need exponential or second-order cones
 _SLOW_CAR_SLOTS = {"cvxpy": 20_000, "structured": 300_000}  # about a second
-_EXCESS_KW = 1e-6
+_EXCESS_KW = 1e-6  # in the solvers' units
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Solution:
             negative where one kW less of its lower limit would save it.
         exact: False only where losses keep `cost` and `lower_bound` apart.
         solver: "structured"; "PIQP" or "CLARABEL", through CVXPY; or "none" without cars.
+        grid_shadow_price: for each grid limit and slot, the J that a unit more of room would save.
     """
 
     cost: float
@@ -51,6 +56,7 @@ class Solution:
     shadow_price: np.ndarray
     exact: bool
     solver: str
+    grid_shadow_price: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def distance(self) -> float:
@@ -74,11 +80,13 @@ def solve(
         The schedule with its cost and its lower bound.
 
     Raises:
-        InputError: the scenario is invalid or too large, or the solver unknown.
+        InputError: the scenario is invalid or too large, an own term is not convex, or the solver
+            is unknown.
         InfeasibleError: limits that exclude zero cannot be met.
         SolverError: no solver reached a schedule that the lower bound proves optimal.
     """
     scenario, solver = as_scenario(scenario), check_choice(solver, SOLVERS, "solver")
+    solver = "cvxpy" if scenario.costs else solver
     count = _check_size(scenario, MAX_CVXPY_CAR_SLOTS if solver == "cvxpy" else MAX_CAR_SLOTS)
     if count == 0:
         return _without_cars(scenario)
@@ -103,15 +111,29 @@ def optimise(cars: CarSlots, solver: str) -> np.ndarray | None:
     """The best power in each car-slot, without a proof; None if no solver finds one.
 
     "auto" takes the structured solver at any size.
+
+    Raises:
+        InputError: an own term is not convex, or otherwise invalid.
     """
+    found = find_optimum(cars, solver)
+    return found[0] if found else None
+
+
+def find_optimum(cars: CarSlots, solver: str) -> tuple[np.ndarray, Prices] | None:
+    """`optimise` for continuous powers, with the duals."""
     try:
         check_reachable(cars)
     except InfeasibleError:
         return None
-    if solver != "cvxpy" and (found := structured.run(cars, only_if_faster=solver == "auto")):
-        return found[0]
-    model = Model(cars)
-    return model.power_kw() if solvers.run_any(model.problem) else None
+    broken: Any = ()
+    if solver != "cvxpy" and not cars.site.own_costs:
+        found = structured.run(cars, only_if_faster=solver == "auto")
+        if found and cars.site.has_grid:
+            broken = cars.grid_sums.most_broken(found[0], besides=np.zeros(0, int))
+        if found and not len(broken):
+            return found
+    model = Model(cars, grid_limits=broken)
+    return (model.power_kw(), model.prices()) if model.solve_any() else None
 
 
 def _check_size(scenario: Scenario, most: int, how: str = "") -> int:
@@ -129,22 +151,40 @@ class _Proof:
     """The lower bound from a solver's duals, and the best replayed schedule to hold against it."""
 
     def __init__(
-        self, scenario: Scenario, cars: CarSlots, power_kw: np.ndarray, prices: Prices
+        self,
+        scenario: Scenario,
+        cars: CarSlots,
+        power_kw: np.ndarray,
+        prices: Prices,
+        tolerance: float = TOLERANCE,
     ) -> None:
-        self.scenario, self.cars, self.prices = scenario, cars, prices
+        self.scenario, self.cars, self.prices, self.units = scenario, cars, prices, Units.of(cars)
         self.bound = lower_bound(cars, prices)
         self.played = self._replay(power_kw)
-        self.slack = _tolerance(cars, self.played)
+        self.slack = self._slack(tolerance)
+
+    def _slack(self, tolerance: float) -> float:
+        """Relative to the part of J that schedules change, so a large base load hides nothing."""
+        cars, played, units = self.cars, self.played, self.units
+        site_cost, idle_cost = cars.site.cost(played.power_kw.sum(axis=1)), cars.site.idle_cost
+        cars_size = sum(abs(term) for term in played.terms.values()) - abs(site_cost)
+        rounding = 1e-14 * abs(idle_cost) + 1e-10 * units.kw * cars.per_lacking_kwh[cars.last].sum()
+        least = 10 * min(units.cost, 10 * units.usual_cost)
+        return tolerance * (abs(site_cost - idle_cost) + cars_size + least) + rounding
+
+    def _feasible_cost(self, played: Playback) -> float:
+        kept = played.limit_excess_kw.max() <= _EXCESS_KW * self.units.kw
+        return played.cost if kept else math.inf
 
     def _replay(self, power_kw: np.ndarray) -> Playback:
         return simulate(self.scenario, self.cars.table(power_kw, self.scenario.chargers))
 
     def consider(self, power_kw: np.ndarray) -> None:
-        self.played = min(self.played, self._replay(power_kw), key=_feasible_cost)
+        self.played = min(self.played, self._replay(power_kw), key=self._feasible_cost)
 
     @property
     def distance(self) -> float:
-        return _feasible_cost(self.played) - self.bound
+        return self._feasible_cost(self.played) - self.bound
 
     @property
     def holds(self) -> bool:
@@ -153,8 +193,9 @@ class _Proof:
     def solution(self, solver: str) -> Solution:
         played, shadow = self.played, shadow_price(self.cars, self.prices)
         bound = min(self.bound, played.cost)  # rounding alone can put it above
+        grid = _by_limit(self.scenario, self.prices.grid)
         return Solution(
-            played.cost, played.terms, played.power_kw, bound, shadow, self.holds, solver
+            played.cost, played.terms, played.power_kw, bound, shadow, self.holds, solver, grid
         )
 
 
@@ -168,21 +209,24 @@ def _by_cvxpy(scenario: Scenario, model: Model, stage: Callable[[str], None]) ->
     cars, reports = model.cars, []
     for solver, options in solvers.ATTEMPTS:
         stage(f"solving with {solver}")
-        status = solvers.run(model.problem, solver, options)
-        if status == cp.INFEASIBLE and solver == "CLARABEL" and _excludes_zero(scenario):
+        status = model.solve(solver, options)
+        if status == cp.INFEASIBLE and solver == "CLARABEL" and _excludes_zero(cars.site):
             raise InfeasibleError(
-                "the batteries cannot take or give the energy that the power limits demand; "
-                "widen the limits to include 0"
+                "the batteries cannot take or give the energy that min_power_kw or max_power_kw "
+                f"demands; {WIDEN}"
             )
         if not solvers.solved(status):
             reports.append(f"{solver}: {status}")
             continue
         stage("checking the schedule against the lower bound")
-        proof = _Proof(scenario, cars, model.power_kw(), model.prices())
+        tolerance = CONIC_TOLERANCE if model.is_conic else TOLERANCE
+        proof = _Proof(scenario, cars, model.power_kw(), model.prices(), tolerance)
+        if scenario.costs:
+            _check_paid(model, proof.played)
         if proof.holds:
             return proof.solution(solver)
         # The bound knows that a car goes one way at a time, so it may lie above the relaxation.
-        relaxation_solved = model.problem.value + cars.site.idle_cost - proof.bound <= proof.slack
+        relaxation_solved = model.value - proof.bound <= proof.slack
         if relaxation_solved and status != cp.USER_LIMIT and both_ways_kw(model).max() > 1e-9:
             stage("tightening the relaxation")
             return _tighten(model, proof).solution(solver)
@@ -200,35 +244,34 @@ def _tighten(model: Model, proof: _Proof) -> _Proof:
             break
     if proof.distance == math.inf:
         raise InfeasibleError(
-            "the limits were only met by charging and discharging a car at once; "
-            "widen them to include 0"
+            "min_power_kw or max_power_kw was only met by charging and discharging a car at once; "
+            + WIDEN
         )
     return proof
 
 
-def _tolerance(cars: CarSlots, played: Playback) -> float:
-    """Relative to the part of J that a schedule can change, so a large base load hides nothing."""
-    site_cost, idle_cost = cars.site.cost(played.power_kw.sum(axis=1)), cars.site.idle_cost
-    cars_size = sum(abs(term) for term in played.terms.values()) - abs(site_cost)
-    rounding = 1e-14 * abs(idle_cost) + 1e-10 * cars.per_lacking_kwh[cars.last].sum()
-    return TOLERANCE * (abs(site_cost - idle_cost) + cars_size + 10) + rounding
+def _check_paid(model: Model, played: Playback) -> None:
+    cars = model.cars
+    power_kw = played.power_kw[cars.slot, cars.spread(cars.sessions["charger"])]
+    model.own_cars.check_paid(played.terms, power_kw, cars.stored_kwh(power_kw))
+    model.own_site.check_paid(played.terms, cars.by_slot(power_kw))
 
 
-def _feasible_cost(played: Playback) -> float:
-    return played.cost if played.limit_excess_kw.max() <= _EXCESS_KW else math.inf
+def _by_limit(scenario: Scenario, prices: np.ndarray | None) -> dict[str, np.ndarray]:
+    prices = np.zeros((len(scenario.grid), scenario.slots)) if prices is None else prices
+    return {limit.name: row for limit, row in zip(scenario.grid, prices, strict=True)}
 
 
-def _idle(scenario: Scenario) -> Playback:
-    return simulate(scenario, np.zeros((scenario.slots, scenario.chargers)))
-
-
-def _excludes_zero(scenario: Scenario) -> bool:
-    return bool(_idle(scenario.replace(sessions=())).limit_excess_kw.any())
+def _excludes_zero(site: SiteSlots) -> bool:
+    limits_kw = np.concatenate([site.limits_kw[None], site.feeder_kw])
+    return bool(limits_kw[:, 0].max() > 0 or limits_kw[:, 1].min() < 0)
 
 
 def _without_cars(scenario: Scenario) -> Solution:
-    idle = _idle(scenario)
-    if idle.limit_excess_kw.any():
-        raise InfeasibleError("a limit excludes 0 kW and there is no car; widen it to include 0")
-    no_prices = np.zeros(scenario.slots)
-    return Solution(idle.cost, idle.terms, idle.power_kw, idle.cost, no_prices, True, "none")
+    if _excludes_zero(SiteSlots.of(scenario)):
+        raise InfeasibleError(
+            f"min_power_kw or max_power_kw excludes 0 and there is no car; {WIDEN}"
+        )
+    idle = simulate(scenario, np.zeros((scenario.slots, scenario.chargers)))
+    free, grid = np.zeros(scenario.slots), _by_limit(scenario, None)
+    return Solution(idle.cost, idle.terms, idle.power_kw, idle.cost, free, True, "none", grid)

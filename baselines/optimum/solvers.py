@@ -34,6 +34,7 @@ ATTEMPTS = (
     _clarabel(1e-13, accept_unknown=True, static_regularization_constant=1e-11),
     _clarabel(1e-12, accept_unknown=True, equilibrate_enable=False),
 )
+QUICK_ATTEMPTS = _piqp(1e-9, **_QUICK), _clarabel(1e-8, accept_unknown=True)
 
 
 def run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
@@ -57,11 +58,3 @@ def run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
 
 def solved(status: str) -> bool:
     return status in cp.settings.SOLUTION_PRESENT
-
-
-def run_any(problem: cp.Problem) -> bool:
-    """For callers that need a good schedule but no proof: whether either solver found one."""
-    return any(
-        run(problem, *attempt) in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-        for attempt in (_piqp(1e-9, **_QUICK), _clarabel(1e-8))
-    )

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from baselines.optimum.model import Model
-from baselines.optimum.solvers import run_any
 
 SEARCH_CAR_SLOTS, SEARCH_SOLVES = 24, 150
-_NOISE_KW = 1e-6
+_NOISE_KW = 1e-6  # in the model's units
 
 
 def both_ways_kw(model: Model) -> np.ndarray:
@@ -23,13 +22,13 @@ def tightened(relaxed: Model) -> Iterator[np.ndarray]:
     cars = relaxed.cars
     for direction in (_by_net_energy(relaxed), _by_turns(relaxed)):
         for _ in range(3):
-            model = Model(cars, direction)
-            if not run_any(model.problem):
+            model = Model(cars, direction, relaxed.grid_limits)
+            if not model.solve_any():
                 break
             power_kw = model.power_kw()
             yield power_kw
             # Those that their direction keeps idle lose nothing by trying the other one.
-            idle = cars.lossy & (np.abs(power_kw) < _NOISE_KW)
+            idle = cars.lossy & (np.abs(power_kw) < _NOISE_KW * model.units.kw)
             if not idle.any():
                 break
             direction = np.where(idle, -direction, direction)
@@ -65,6 +64,6 @@ def _branch_and_bound(relaxed: Model) -> Iterator[np.ndarray]:
         for sign in (1, -1):
             fixed = direction.copy()
             fixed[overlap_kw.argmax()] = sign
-            child = Model(cars, fixed)
-            if run_any(child.problem):
-                heapq.heappush(queue, (child.problem.value, next(order), fixed, child))
+            child = Model(cars, fixed, model.grid_limits)
+            if child.solve_any():
+                heapq.heappush(queue, (child.value, next(order), fixed, child))

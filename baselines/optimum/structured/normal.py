@@ -30,7 +30,7 @@ class Matrix(NamedTuple):
     in_row: np.ndarray  # its entry there
     in_next_row: np.ndarray
     hub: np.ndarray
-    in_hub: np.ndarray  # −1, 0 or 1
+    in_hub: np.ndarray
 
 
 class NormalEquations:
@@ -94,7 +94,7 @@ def _factor_chains(
             off[i] += w * a * b
             low[i] += w * b * b
         if in_hub[j] != 0:
-            hub_sums[hub[j]] += w
+            hub_sums[hub[j]] += w * in_hub[j] ** 2
             border[i] += w * a * in_hub[j]
             if b != 0:
                 border[i + 1] += w * b * in_hub[j]

@@ -117,7 +117,8 @@ class Formulation:
         charges = cars.max_kw > 0
         gain = np.where(charges, cars.charge_gain, cars.discharge_gain)
         per_kw = np.where(charges, cars.per_charge_kw, cars.per_discharge_kw)
-        power = Columns(cars.min_kw, cars.max_kw, balance, -gain, 0.0, hub, 1, per_kw, cars.per_kw2)
+        power = Columns(cars.min_kw, cars.max_kw, balance, -gain, 0.0, hub, cars.presence)
+        power = power._replace(linear=per_kw, square=cars.per_kw2)
         at = cars.split
         power, discharge = power.split(at, 0.0, per_kw[at] - cars.per_discharge_kw[at])
         discharge = discharge._replace(in_row=-cars.discharge_gain[at])
@@ -131,7 +132,7 @@ class Formulation:
 
         onward = np.full(cars.count, -1.0)
         onward[cars.last] = 0.0
-        energy = Columns(cars.min_kwh, cars.max_kwh, balance, 1.0, onward, hub)
+        energy = Columns(cars.min_kwh, cars.max_kwh, balance, 1.0, onward, hub, 0, cars.per_kwh)
         at = np.flatnonzero(cars.per_lacking_kwh)
         energy, lacking = energy.split(at, cars.wanted_kwh[at], cars.per_lacking_kwh[at])
         self._columns += [power, discharge, energy, lacking, *slack]
@@ -185,7 +186,7 @@ class Formulation:
 
     def _assemble(self) -> Program:
         count, at = sum(len(columns.low) for columns in self._columns), 0
-        kinds = {"row": np.uint32, "hub": np.uint32, "in_hub": np.int8}
+        kinds = {"row": np.uint32, "hub": np.uint32}
         whole = Columns(*(np.empty(count, kinds.get(name, float)) for name in Columns._fields))
         while self._columns:
             columns = self._columns.pop(0)
