@@ -13,6 +13,7 @@ from v2g_gym.kernel.random import logistic, normal, stream, uniform, uniform_asi
 from v2g_gym.kernel.state import ONE_PHASE_KW, record
 
 SPREAD = 3.0  # a fleet's times and energies lie within so many standard deviations of the mean
+TURNED_AWAY = -1  # the charger of a car that found none free
 
 # A stay in slots, with what was measured of it (NaN where nothing was).
 STAY = record(
@@ -95,6 +96,7 @@ def draw_fitted(
     sessions: np.ndarray,
     vehicles: np.ndarray,
     parameters: np.ndarray,
+    came_hours: np.ndarray,
     stays: np.ndarray,
     idle: np.ndarray,
     after: np.ndarray,
@@ -102,6 +104,7 @@ def draw_fitted(
 ) -> None:
     """Poisson arrivals at a rate that varies by day and hour, from some days before slot 0.
 
+    Unless `came_hours` is empty, it gets each car's exact time, and cars turned away are kept.
     The last four arrays are working space: one stay, the stack of idle chargers, and the busy
     ones as a linked list for each slot of release.
     """
@@ -140,17 +143,25 @@ def draw_fitted(
                         idle[idle_count] = charger
                         idle_count += 1
                         charger = after[charger]
-                if idle_count == 0 or episode.sessions == sessions.shape[1]:
-                    continue  # the car park is full
-                pick = int(uniform(rng) * idle_count)
-                idle_count -= 1
-                stay.charger, idle[pick] = idle[pick], idle[idle_count]
-                if stay.departure < slots:
-                    after[stay.charger] = released[stay.departure]
-                    released[stay.departure] = stay.charger
+                full, resume = idle_count == 0, rng[0]
+                if (full and len(came_hours) == 0) or episode.sessions == sessions.shape[1]:
+                    continue
+                if full:  # from a stream of its own, which leaves the other cars as they are
+                    stay.charger, rng[0] = TURNED_AWAY, stream(resume, TRAFFIC)
+                else:
+                    pick = int(uniform(rng) * idle_count)
+                    idle_count -= 1
+                    stay.charger, idle[pick] = idle[pick], idle[idle_count]
+                    if stay.departure < slots:
+                        after[stay.charger] = released[stay.departure]
+                        released[stay.departure] = stay.charger
                 energies_kwh = fitted.energy_kwh[group_of(fitted.stay_edges_hours, hours)]
                 stay.energy_kwh = quantile(energies_kwh, logistic(rng), SESSION_SPAN)
                 fill_session(sessions[envs[k], episode.sessions], stay, vehicles[0], h, rng)
+                if len(came_hours):
+                    came_hours[episode.sessions] = since_start
+                if full:
+                    rng[0] = resume
                 episode.sessions += 1
             wait -= expected
 

@@ -31,6 +31,7 @@ _HABITS = {
     "days": (np.int64, 7),
 }
 _FLEET = st.record(**_HABITS, first_day=np.int64, end_day=np.int64)
+_UNWANTED = np.zeros(0)
 Episodes = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # a kernel's first four arguments
 
 
@@ -61,6 +62,11 @@ class Traffic(ABC):
             error = NormalDist(0, site.stated_departure)
             self._late_hours = np.array([error.inv_cdf(chance) for chance in SESSION_CHANCES])
         self._vehicles["misstated"] = self._late_hours is not None
+
+    @property
+    def late_hours(self) -> np.ndarray | None:
+        """Quantiles of the stated less the true departure, where that error is drawn."""
+        return self._late_hours
 
     def _own_late_hours(self) -> np.ndarray | None:
         """Quantiles of the error of this site's drivers, unless their statements are recorded."""
@@ -107,10 +113,33 @@ class FittedTraffic(Traffic):
         late_hours = self._figures.stated_late_hours
         return super()._own_late_hours() if late_hours is None else late_hours
 
-    def _draw_stays(self, *arrays: np.ndarray) -> None:
-        chargers = self._site.chargers
+    def _draw_stays(self, *arrays: np.ndarray, came_hours: np.ndarray = _UNWANTED) -> None:
+        chargers, fitted = self._site.chargers, self._figures.traffic
         lists = [st.private(size, np.int64) for size in (chargers, chargers, self._slots)]
-        kernel.draw_fitted(*arrays, self._figures.traffic, _unmeasured_stays(1), *lists)
+        kernel.draw_fitted(*arrays, fitted, came_hours, _unmeasured_stays(1), *lists)
+
+    def offered(self, episode: np.ndarray, key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cars of one episode and those turned away, with the hours at which they came.
+
+        They are in that order of time. `episode` and `key` are arrays of one, from `draw_days`.
+        """
+        episodes = episode, np.zeros(1, np.int64), key, np.zeros(1, np.uint64)
+        room = self.max_sessions
+        while True:
+            sessions, came_hours, episode["sessions"] = (
+                np.zeros(room, SESSION_ROW),
+                np.zeros(room),
+                0,
+            )
+            self._draw_stays(*episodes, sessions[None], self._vehicles, came_hours=came_hours)
+            if (count := episode["sessions"][0]) < room:
+                break
+            room *= 2
+        # With the others last, the episode's own drivers state what they do in the env.
+        order = np.argsort(sessions["charger"][:count] == kernel.TURNED_AWAY, kind="stable")
+        cars = sessions[order]
+        kernel.misstate_departures(*episodes, cars[None], self._late_hours)
+        return cars[order.argsort()], came_hours[:count]
 
 
 class DescribedTraffic(Traffic):
@@ -124,15 +153,19 @@ class DescribedTraffic(Traffic):
                 row[name] = getattr(fleet, name)
             self.max_sessions += fleet.cars * len(days)
         self._fleet_of = np.repeat(range(len(site.fleets)), [fleet.cars for fleet in site.fleets])
-        self._warn_of_weak_cars()
+        self._warn_of_weak_cars(slot_hours)
 
-    def _warn_of_weak_cars(self) -> None:
+    def _warn_of_weak_cars(self, h: float) -> None:
         for number, (fleet, cars) in enumerate(zip(self._fleets, self._vehicles, strict=True), 1):
-            most_kwh = fleet["stay_hours"] * cars["max_power_kw"][1] * cars["charge_efficiency"][1]
+            hours, first = fleet["stay_hours"], fleet["arrival_hour"] - self._site.day_starts_hours
+            if fleet["arrival_sd_hours"] == fleet["departure_sd_hours"] == 0:
+                slots = kernel.nearest_slot(first + hours, h) - kernel.nearest_slot(first, h)
+                hours = h * max(1, slots)
+            most_kwh = hours * cars["max_power_kw"][1] * cars["charge_efficiency"][1]
             if fleet["energy_kwh"][1] > most_kwh:
                 self._site.warn(
                     f"cars of [[fleet]] {number} need up to {fleet['energy_kwh'][1]:g} kWh, but "
-                    f"their usual stay of {fleet['stay_hours']:.3g} hours gives {most_kwh:.4g} at "
+                    f"their usual stay of {hours:.3g} hours gives {most_kwh:.4g} at "
                     "most; raise max_power_kw under [vehicles], or lower energy_kwh"
                 )
 

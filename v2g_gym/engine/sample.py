@@ -1,0 +1,55 @@
+"""What a source's episodes tell of its cars: a sample of them, and the law of their departures."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from v2g_gym.engine.batch import Batch
+from v2g_gym.sites.departures import DepartureLaw, FittedLaw, FleetLaw, LearnedLaw
+from v2g_gym.sites.site_days import SiteSource
+from v2g_gym.sites.source import Source
+
+_MOST_LEARNED = 5_000  # sessions; each car's law takes a pass over them
+
+
+class Sample(NamedTuple):
+    """The cars of many episodes, without the site's batteries."""
+
+    cars: np.ndarray  # session rows
+    episode: np.ndarray  # of each car
+    week_hour: np.ndarray  # of each episode's slot 0
+
+    @classmethod
+    def draw(cls, source: Source) -> Self:
+        """From some hundred episodes (fewer on a very large site), and always the same."""
+        shape = source.shape
+        episodes = int(np.clip(10_000_000 // (shape.chargers * shape.slots), 14, 1400))
+        batch = Batch(episodes, source=source, forecast_slots=1, threads=1)
+        batch.begin([0])
+        sessions, drawn = batch.state.sessions, batch.state.episodes
+        used = np.arange(shape.max_sessions) < drawn["sessions"][:, None]
+        episode, index = np.nonzero(used & (sessions["stationary"] == 0))
+        return cls(sessions[episode, index], episode, drawn["week_hour"].copy())
+
+
+def departure_law(source: Source) -> DepartureLaw:
+    """The generator's law on a fitted or described site; else one learned from the training split.
+
+    Raises:
+        InputError: the source is a single scenario.
+    """
+    h = source.shape.slot_minutes / 60
+    if isinstance(source, SiteSource) and not source.site.recording:
+        site, late_hours = source.site, source._traffic.late_hours
+        if late_hours is None:
+            return DepartureLaw(h)
+        if site.figures and not site.fleets:
+            return FittedLaw(h, site.figures.traffic, late_hours)
+        return FleetLaw(h, site.fleets, late_hours)
+    cars, episode, week_hour = Sample.draw(source.training())
+    if (cars["departure"] == cars["stated_departure"]).all():
+        return DepartureLaw(h)
+    # A recorded session is drawn many times, but is one piece of evidence.
+    facts = [week_hour[episode], *(cars[k] for k in ("arrival", "departure", "stated_departure"))]
+    kept = np.sort(np.unique(facts, axis=1, return_index=True)[1])[:_MOST_LEARNED]
+    return LearnedLaw(h, cars[kept], week_hour[episode[kept]])
