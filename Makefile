@@ -8,7 +8,7 @@ OLDEST_VENV ?= .venv-oldest
 RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
 
 .PHONY: demo test test-oldest lint docs tutorial picture
-.PHONY: bench ev2gym results learners agents site-statistics
+.PHONY: bench ev2gym results results-2 learners agents site-statistics
 
 demo: $(READY)
 	$(BIN)/v2g evaluate --episodes 8
@@ -37,12 +37,15 @@ docs: $(READY)
 tutorial: $(READY)
 	$(BIN)/python -m docs.build_tutorial
 
-# With WRITE=1, these four also rewrite their tables in docs/.
+# With WRITE=1, these also rewrite their tables in docs/.
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed --ev2gym $(EV2GYM_VENV) $(if $(WRITE),--write)
 
 results: $(READY)
 	$(BIN)/python -m benchmarks.policies --recorded $(RECORDED) $(if $(WRITE),--write)
+
+results-2: $(READY)
+	$(BIN)/python -m benchmarks.open_problems $(if $(WRITE),--write)
 
 learners: $(READY)
 	$(BIN)/python -m benchmarks.learners $(if $(WRITE),--write)

@@ -9,6 +9,8 @@ from typing import Any
 
 # Old: new. A name in a module follows a colon, and its module is spelled as it is today.
 MOVED = {
+    "baselines.evaluation.entrant": "baselines.evaluation.player",
+    "baselines.evaluation.player:Entrant": "baselines.evaluation.player:Player",
     "v2g_gym.allocate": "v2g_gym.engine.allocate",
     "v2g_gym.batch": "v2g_gym.engine.batch",
     "v2g_gym.feeder": "v2g_gym.model.feeder",

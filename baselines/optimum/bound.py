@@ -27,7 +27,7 @@ class Prices(NamedTuple):
 
 
 def lower_bound(cars: CarSlots, prices: Prices) -> float:
-    return float(cars.site.idle_cost + (site_part(cars, prices) + cars_part(cars, prices)))
+    return float(cars.site.idle_cost + (site_part(cars, prices) + cars_parts(cars, prices).sum()))
 
 
 def power_price(cars: CarSlots, prices: Prices) -> np.ndarray:
@@ -85,8 +85,8 @@ def site_part(cars: CarSlots, prices: Prices) -> float:
     return bound
 
 
-def cars_part(cars: CarSlots, prices: Prices) -> float:
-    """The least that the cars can pay at these prices."""
+def cars_parts(cars: CarSlots, prices: Prices) -> np.ndarray:
+    """By car-slot, amounts whose sum over a session is the least it can pay at these prices."""
     own_per_kw, own_per_kwh, own = np.zeros(3) if prices.own_cars is None else prices.own_cars
     per_kw = power_price(cars, prices) + own_per_kw
     per_charge_kw = per_kw + cars.per_charge_kw - prices.stored * cars.charge_gain
@@ -96,22 +96,22 @@ def cars_part(cars: CarSlots, prices: Prices) -> float:
     taper = np.maximum(prices.taper, 0)  # charging ≤ taper_kw_per_kwh · the room before the slot
     per_charge_kw[cars.tapered] += taper
     per_kwh_before[cars.tapered] += taper * cars.taper_kw_per_kwh
-    bound = own.sum() - (taper * cars.taper_kw_per_kwh) @ cars.max_kwh[cars.tapered]
 
     # A car either charges or discharges.
     charge_kw = _least_at(cars.per_kw2, per_charge_kw, 0.0, cars.max_kw)
     discharge_kw = _least_at(cars.per_kw2, per_discharge_kw, cars.min_kw, 0.0)
-    bound += np.minimum(
+    parts = own + np.minimum(
         charge_kw * (cars.per_kw2 * charge_kw + per_charge_kw),
         discharge_kw * (cars.per_kw2 * discharge_kw + per_discharge_kw),
-    ).sum()
+    )
+    parts[cars.tapered] -= taper * cars.taper_kw_per_kwh * cars.max_kwh[cars.tapered]
 
     # The cost of an energy has one kink, so it is least there or at a bound.
     per_kwh_before[cars.first] = 0.0
     per_kwh = prices.stored + np.roll(per_kwh_before, -1) + cars.per_kwh + own_per_kwh
     e = np.where(per_kwh < cars.per_lacking_kwh, cars.wanted_kwh, cars.min_kwh)
     e = np.where(per_kwh < 0, cars.max_kwh, e).clip(cars.min_kwh, cars.max_kwh)
-    return bound + (per_kwh * e + cars.per_lacking_kwh * np.maximum(cars.wanted_kwh - e, 0)).sum()
+    return parts + per_kwh * e + cars.per_lacking_kwh * np.maximum(cars.wanted_kwh - e, 0)
 
 
 def _least_at(

@@ -10,7 +10,7 @@ from baselines.optimum.grid_sums import GridSums
 from baselines.optimum.site_slots import SiteSlots
 from v2g_gym import Scenario
 from v2g_gym.kernel.costs import ramp_sum
-from v2g_gym.model.charger import columns
+from v2g_gym.model.charger import columns, is_discrete, power_limits_kw
 from v2g_gym.model.problem import car_costs, due_kwh
 
 
@@ -55,8 +55,8 @@ class CarSlots:
         self.first = self.last + 1 - self.lengths
         self.count = int(self.last[-1]) + 1
         self.slot = np.arange(self.count) + self.spread(first_slot - self.first)
-        self.min_kw = self.spread(sessions["min_power_kw"])
-        self.max_kw = self.spread(sessions["max_power_kw"])
+        self.discrete = bool(is_discrete(sessions).any())
+        self.min_kw, self.max_kw = map(self.spread, power_limits_kw(sessions))
         self.min_kwh = self.spread(sessions["min_kwh"] - sessions["initial_kwh"])
         self.max_kwh = self.spread(sessions["capacity_kwh"] - sessions["initial_kwh"])
         self.presence, self.leaving = np.ones(self.count), np.zeros(self.count)
@@ -105,8 +105,8 @@ class CarSlots:
         tapers = (sessions["taper_start"] < 1) & (sessions["max_power_kw"] > 0)
         self.tapered = np.flatnonzero(self.spread(tapers))
         knee_kwh = sessions["capacity_kwh"] * (1 - sessions["taper_start"])
-        knee_kwh = knee_kwh[tapers].repeat(self.lengths[tapers])
-        self.taper_kw_per_kwh = self.max_kw[self.tapered] / knee_kwh
+        per_kwh = sessions["max_power_kw"][tapers] / knee_kwh[tapers]
+        self.taper_kw_per_kwh = per_kwh.repeat(self.lengths[tapers])
 
     def by_slot(self, power_kw: np.ndarray) -> np.ndarray:
         return np.bincount(self.slot, self.presence * power_kw, self.site.slots)

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from baselines.optimum import solvers, structured
+from baselines.optimum import discrete, solvers, structured
 from baselines.optimum.bound import Prices, lower_bound, shadow_price
 from baselines.optimum.car_slots import CarSlots
 from baselines.optimum.limits import WIDEN, check_reachable
@@ -44,8 +44,9 @@ class Solution:
         lower_bound: no schedule costs less.
         shadow_price: for each slot, the J that one kW more of the site's upper limit would save;
             negative where one kW less of its lower limit would save it.
-        exact: False only where losses keep `cost` and `lower_bound` apart.
-        solver: "structured"; "PIQP" or "CLARABEL", through CVXPY; or "none" without cars.
+        exact: False only where losses or a charger's steps keep `cost` and `lower_bound` apart.
+        solver: "structured"; "PIQP" or "CLARABEL", through CVXPY; "dynamic programming" with a
+            minimum current or steps; or "none" without cars.
         grid_shadow_price: for each grid limit and slot, the J that a unit more of room would save.
     """
 
@@ -96,6 +97,10 @@ def solve(
     def shown(name: str) -> bool:
         return count > _SLOW_CAR_SLOTS[name] if progress is None else progress
 
+    if cars.discrete:
+        with stopwatch(shown("cvxpy")) as stage:
+            stage(f"searching {count:,} car-slots for allowed powers")
+            return _in_steps(scenario, cars, solver)
     if solver == "structured" or (solver == "auto" and count > LARGE_CAR_SLOTS):
         with stopwatch(shown("structured")) as stage:
             stage(f"solving {count:,} car-slots with the structured solver")
@@ -116,6 +121,8 @@ def optimise(cars: CarSlots, solver: str) -> np.ndarray | None:
         InputError: an own term is not convex, or otherwise invalid.
     """
     found = find_optimum(cars, solver)
+    if found and cars.discrete:
+        return discrete.quick_schedule(cars, *found)
     return found[0] if found else None
 
 
@@ -197,6 +204,21 @@ class _Proof:
         return Solution(
             played.cost, played.terms, played.power_kw, bound, shadow, self.holds, solver, grid
         )
+
+
+def _in_steps(scenario: Scenario, cars: CarSlots, solver: str) -> Solution:
+    relaxed = discrete.perspective(cars) or find_optimum(cars, solver)
+    if relaxed is None and not _excludes_zero(cars.site):
+        raise SolverError("no solver solved the relaxation; an extreme rho is the usual cause")
+    if relaxed is not None:
+        power_kw = discrete.best_schedule(cars, *relaxed)
+        proof = _Proof(scenario, cars, power_kw, relaxed[1])
+        proof.bound = discrete.lower_bound(cars, relaxed[1])
+        if (better_kw := discrete.polished(cars, power_kw)) is not None:
+            proof.consider(better_kw)
+        if proof.distance < math.inf:
+            return proof.solution("dynamic programming")
+    raise InfeasibleError(f"no allowed powers were found that keep the limits; {WIDEN}")
 
 
 def _by_structure(scenario: Scenario, cars: CarSlots, only_if_faster: bool) -> Solution | None:

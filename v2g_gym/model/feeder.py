@@ -68,3 +68,22 @@ def feeder_limits_kw(feeders: Sequence[Feeder], slots: int) -> np.ndarray:
     """The limits as a (feeders, 2, slots) array, infinite where absent."""
     pairs = [limit_series(f.min_power_kw, f.max_power_kw, slots) for f in feeders]
     return np.array(pairs).reshape(len(feeders), 2, slots)
+
+
+def feeder_tree(
+    feeders: Sequence[Sequence[int]], chargers: int
+) -> tuple[np.ndarray, list[int], np.ndarray]:
+    """The tree of feeders, whose root is the site, numbered after them.
+
+    Returns each feeder's parent, an order that lists each subtree just before its root, and the
+    innermost feeder of each charger.
+    """
+    site = len(feeders)
+    chargers = max([chargers, *(max(members) + 1 for members in feeders)])
+    parent, innermost = np.empty(site, int), np.full(chargers, site)
+    path: dict[int, tuple[int, ...]] = {site: ()}
+    for feeder in sorted(range(site), key=lambda feeder: -len(feeders[feeder])):
+        parent[feeder] = innermost[feeders[feeder][0]]
+        path[feeder] = (*path[parent[feeder]], feeder)
+        innermost[list(feeders[feeder])] = feeder
+    return parent, sorted(path, key=path.__getitem__, reverse=True), innermost

@@ -12,6 +12,7 @@ from baselines.optimum.bound import Prices
 from baselines.optimum.car_slots import CarSlots
 from baselines.optimum.structured.interior import Program
 from baselines.optimum.structured.normal import Matrix
+from v2g_gym.model.feeder import feeder_tree
 
 
 class Columns(NamedTuple):
@@ -83,7 +84,10 @@ class Formulation:
         A hub says that what flows in, from cars and inner feeders, flows on.
         """
         cars, site = self.cars, self.cars.site
-        self._parent, order, innermost = _nesting(site.feeders, cars.sessions["charger"])
+        self._parent, order, innermost = feeder_tree(
+            site.feeders, cars.sessions["charger"].max() + 1
+        )
+        innermost = innermost[cars.sessions["charger"]]
         self._used = np.ones((len(order), site.slots), bool)
         if site.feeders:
             self._used[:-1] = (cars.by_feeder.sum(axis=1) > 0).reshape(-1, site.slots)
@@ -204,22 +208,3 @@ class Formulation:
 def _loose_range_kw(limits_kw: np.ndarray, reach_kw: np.ndarray) -> np.ndarray:
     """The limits, and in place of those out of reach a bound that is never met."""
     return limits_kw.clip(reach_kw[0] - 1, reach_kw[1] + 1)
-
-
-def _nesting(
-    feeders: tuple[tuple[int, ...], ...], charger: np.ndarray
-) -> tuple[np.ndarray, list[int], np.ndarray]:
-    """The tree of feeders, whose root is the site, numbered after them.
-
-    Returns each feeder's parent, an order that lists each subtree just before its root, and the
-    innermost feeder of each of the given chargers.
-    """
-    site = len(feeders)
-    chargers = max([charger.max(), *(max(members) for members in feeders)]) + 1
-    parent, innermost = np.empty(site, int), np.full(chargers, site)
-    path: dict[int, tuple[int, ...]] = {site: ()}
-    for feeder in sorted(range(site), key=lambda feeder: -len(feeders[feeder])):
-        parent[feeder] = innermost[feeders[feeder][0]]
-        path[feeder] = (*path[parent[feeder]], feeder)
-        innermost[list(feeders[feeder])] = feeder
-    return parent, sorted(path, key=path.__getitem__, reverse=True), innermost[charger]
