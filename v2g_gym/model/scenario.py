@@ -29,7 +29,7 @@ from v2g_gym.model.series import (
     plain,
 )
 from v2g_gym.model.session import Session, to_rows
-from v2g_gym.model.shipped_costs import check_costs
+from v2g_gym.model.shipped_costs import check_costs, merged_costs
 
 FORMAT = 1
 TARIFF = ("demand_charge", "previous_peak_kw", "carbon_price")
@@ -264,7 +264,7 @@ class Scenario:
         del given["format"]
         supplied = check_costs(costs)
         stored = check_costs(given.get("costs", ()), supplied)
-        given["costs"] = tuple({cost.name: cost for cost in (*stored, *supplied)}.values())
+        given["costs"] = merged_costs(stored, supplied)
         pv_kw = given.pop("pv_kw", None)
         scenario = cls(**given)
         if pv_kw is None:

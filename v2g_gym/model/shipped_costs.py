@@ -128,6 +128,11 @@ def check_costs(given: Any, supplied: Iterable[Cost] = ()) -> tuple[Cost, ...]:
     return costs
 
 
+def merged_costs(own: Sequence[Cost], given: Sequence[Cost]) -> tuple[Cost, ...]:
+    """`given` is added to a site's or scenario's `own` terms, and replaces those of its names."""
+    return tuple({cost.name: cost for cost in (*own, *given)}.values())
+
+
 def check_kept(own: Sequence[Cost], given: Sequence[Cost], owner: str) -> None:
     """The keyword replaces the terms of a site or scenario, but drops none unless it is empty."""
     lost = [cost.name for cost in own if cost.name not in {new.name for new in given}]
