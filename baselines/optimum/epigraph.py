@@ -16,6 +16,7 @@ from baselines.optimum.expression import Expression, Maximum, NotConvexError, Sm
 # From a weight for each entry posed, to affine coefficients that lie below weight · entry.
 Minorant = Callable[[np.ndarray], np.ndarray]
 Posed = tuple[Any, Minorant]
+_BY_SQUARES = (-1, 0.5, 1.5, 2, 3, 4)  # a few second-order cones give these powers exactly
 
 
 class Epigraph:
@@ -90,8 +91,7 @@ class Epigraph:
 
         if curve.power is None:
             return cp.exp(x), minorant
-        # Second-order cones are more reliable than a power cone, but exact only for fractions.
-        return curve.sign * cp.power(x, curve.power, approx=curve.power % 0.25 == 0), minorant
+        return curve.sign * cp.power(x, curve.power, approx=curve.power in _BY_SQUARES), minorant
 
 
 def _unclipped(x: Expression) -> Expression:

@@ -76,10 +76,11 @@ class Model:
         """Whether own terms make it more than a quadratic program."""
         return bool(self.cars.site.own_costs) and not self.problem.is_qp()
 
+    def attempts(self, proving: bool) -> list[tuple[str, dict[str, Any]]]:
+        return solvers.attempts(bool(self.cars.site.own_costs), self.is_conic, proving)
+
     def solve(self, solver: str, options: dict[str, Any]) -> str:
         """As `solvers.run`, again and again until the solution keeps the grid's limits."""
-        if solver == "PIQP" and self.is_conic:
-            return "not for cones"
         status = solvers.run(self.problem, solver, options)
         if solvers.solved(status) and self.cars.site.has_grid:
             broken = self.cars.grid_sums.most_broken(self.power_kw(), besides=self.grid_limits)
@@ -91,12 +92,12 @@ class Model:
     def solve_any(self) -> bool:
         """For callers that need a good schedule but no proof: whether a solver found one."""
         good = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
-        return any(self.solve(*attempt) in good for attempt in solvers.QUICK_ATTEMPTS)
+        return any(self.solve(*attempt) in good for attempt in self.attempts(proving=False))
 
     @property
     def value(self) -> float:
         """Once solved, the least J."""
-        return self.units.cost * self.problem.value + self.cars.site.idle_cost
+        return self.units.cost * self.problem.solution.opt_val + self.cars.site.idle_cost
 
     def power_kw(self) -> np.ndarray:
         """Once solved, the power in each car-slot."""

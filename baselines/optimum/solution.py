@@ -229,7 +229,7 @@ def _by_structure(scenario: Scenario, cars: CarSlots, only_if_faster: bool) -> S
 
 def _by_cvxpy(scenario: Scenario, model: Model, stage: Callable[[str], None]) -> Solution:
     cars, reports = model.cars, []
-    for solver, options in solvers.ATTEMPTS:
+    for solver, options in model.attempts(proving=True):
         stage(f"solving with {solver}")
         status = model.solve(solver, options)
         if status == cp.INFEASIBLE and solver == "CLARABEL" and _excludes_zero(cars.site):

@@ -34,7 +34,17 @@ ATTEMPTS = (
     _clarabel(1e-13, accept_unknown=True, static_regularization_constant=1e-11),
     _clarabel(1e-12, accept_unknown=True, equilibrate_enable=False),
 )
-QUICK_ATTEMPTS = _piqp(1e-9, **_QUICK), _clarabel(1e-8, accept_unknown=True)
+
+
+def attempts(own_terms: bool, conic: bool, proving: bool) -> list[tuple[str, dict[str, Any]]]:
+    """The solvers and settings to try in turn. Without a proof, two looser ones will do."""
+    loose = _piqp(1e-9, **_QUICK), _clarabel(1e-8, accept_unknown=conic)
+    if conic:
+        return [loose[1], *(later for later in ATTEMPTS if later[0] == "CLARABEL")]
+    first, *others = ATTEMPTS if proving else loose
+    if own_terms:  # their slight curvature is lost when PIQP eliminates the inequalities
+        first = first[0], first[1] | {"kkt_solver": piqp.KKTSolver.sparse_ldlt}
+    return [first, *others]
 
 
 def run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
@@ -52,7 +62,8 @@ def run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
     if solution.status in cp.settings.SOLUTION_PRESENT:
         if not all(np.isfinite(value).all() for value in solution.primal_vars.values()):
             return cp.SOLVER_ERROR
-        problem.unpack(solution)
+        with np.errstate(invalid="ignore"):  # an own term may take a root of −1e-12
+            problem.unpack(solution)
     return str(solution.status)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from baselines.optimum.site_slots import SiteSlots
 from baselines.optimum.solution import LARGE_CAR_SLOTS, Solution, optimise, solve
 from v2g_gym import Problem, Scenario
 from v2g_gym.errors import check_number
+from v2g_gym.model.charger import is_discrete
 from v2g_gym.model.problem import SiteCosts, due_kwh
 from v2g_gym.model.series import limit_series
 
@@ -23,7 +25,8 @@ def why_undelivered(
     """Say why the optimum leaves much energy undelivered, and name the settings to change.
 
     Each cause is measured by delivering all that can be delivered, whatever it costs: without
-    limits, then under each limit alone, then under all. So the limits' amounts may overlap.
+    limits, then under each limit alone, then under all, then with the chargers' steps. Then come
+    the problem's costs, and each own term alone. So the amounts of limits or terms may overlap.
 
     Args:
         scenario: the episode.
@@ -52,49 +55,70 @@ def _causes(
     scenario: Scenario, need_kwh: np.ndarray, short_kwh: float
 ) -> Iterator[tuple[float, str]]:
     """Amounts in kWh, each with a sentence that has a gap for it."""
-    site, slots, rows = SiteSlots.of(scenario), scenario.slots, scenario.rows.copy()
-    rows["wear_per_kwh"] = 0.0
-    free = replace(site, problem=Problem("bill", 1.0), costs=SiteCosts())  # pays shortfall alone
-    unlimited = replace(free, limits_kw=limit_series(None, None, slots), feeders=())
+    site, stepless = SiteSlots.of(scenario), scenario.rows.copy()
+    stepless["min_on_kw"] = stepless["step_kw"] = 0.0
 
-    def least_short_kwh(site: SiteSlots) -> float:
+    def least_short_kwh(site: SiteSlots, rows: np.ndarray = stepless) -> float:
         cars = CarSlots(site, rows, need_kwh)
+        if site.problem is free.problem:  # it pays the shortfall alone, so no wear
+            cars.per_discharge_kw = cars.per_charge_kw
         power_kw = optimise(cars, "auto" if cars.count > LARGE_CAR_SLOTS else "cvxpy")
         if power_kw is None:
             return np.nan
         return (need_kwh - cars.stored_kwh(power_kw)[cars.last]).clip(min=0).sum()
 
+    free = replace(site, problem=Problem("bill", 1.0), costs=SiteCosts(), own_costs=())
+    unlimited = replace(free, limits_kw=limit_series(None, None, site.slots), feeders=(), grid=None)
     own_kwh = least_short_kwh(unlimited)
     yield (
         own_kwh,
         "The cars cannot take {} kWh in their stays even at full power: raise their own "
         "max_power_kw, or give them longer stays or lower targets.",
     )
-    limits = {}
-    if scenario.max_power_kw is not None:
-        alone = replace(unlimited, limits_kw=limit_series(None, scenario.max_power_kw, slots))
-        limits["max_power_kw"] = f"The site's limit of {_span(scenario.max_power_kw)} kW", alone
-    if scenario.max_import_kw is not None:
-        left_kw = np.maximum(0, scenario.max_import_kw - scenario.base_load_kw)
-        alone = replace(unlimited, limits_kw=limit_series(None, left_kw, slots))
-        what = f"The import cap, of which the base load leaves {_span(left_kw)} kW,"
-        limits["max_import_kw"] = what, alone
-    if scenario.feeders:
-        alone = replace(unlimited, feeders=site.feeders)
-        limits["max_power_kw in feeders"] = "The feeders' limit", alone
-    most_kwh = 0.0
+    limits, most_kwh = _limits(scenario, site), 0.0
     for setting, (what, alone) in limits.items():
-        kwh = least_short_kwh(alone) - own_kwh
+        kwh = least_short_kwh(replace(unlimited, **alone)) - own_kwh
         most_kwh = max(most_kwh, kwh)
         yield kwh, f"{what} holds back {{}} kWh: raise {setting}."
-    limited_kwh = least_short_kwh(free)
+    so_far_kwh = least_short_kwh(free)
     further = "Together the limits hold back a further {} kWh: raise "
-    yield limited_kwh - own_kwh - most_kwh, f"{further}{' or '.join(limits) or 'them'}."
-    yield (
-        short_kwh - limited_kwh,
-        f"Delivering {{}} kWh would cost more than the penalty of {scenario.problem.rho:g} a kWh: "
-        "raise rho.",
-    )
+    yield so_far_kwh - own_kwh - most_kwh, f"{further}{' or '.join(limits) or 'them'}."
+
+    if is_discrete(scenario.rows).any():
+        kwh = least_short_kwh(free, scenario.rows) - so_far_kwh
+        so_far_kwh += kwh
+        yield kwh, "The chargers' steps hold back {} kWh: lower min_current_a or current_step_a."
+    penalty = f"the penalty of {scenario.problem.rho:g} a kWh"
+    plain_kwh = short_kwh
+    if scenario.costs:
+        plain_kwh = least_short_kwh(replace(site, own_costs=()), scenario.rows)
+        alone_kwh = {
+            cost.name: least_short_kwh(replace(site, own_costs=(cost,)), scenario.rows) - plain_kwh
+            for cost in scenario.costs
+        }
+        dearer = f"{{}} kWh dearer than {penalty}: raise rho, or weaken"
+        for name, kwh in alone_kwh.items():
+            yield kwh, f"The cost term {name!r} makes {dearer} the term."
+        together = f"Together the terms {' and '.join(map(repr, alone_kwh))} make a further"
+        yield short_kwh - plain_kwh - max(0, *alone_kwh.values()), f"{together} {dearer} them."
+    yield plain_kwh - so_far_kwh, f"Delivering {{}} kWh would cost more than {penalty}: raise rho."
+
+
+def _limits(scenario: Scenario, site: SiteSlots) -> dict[str, tuple[str, dict[str, Any]]]:
+    """By the setting that raises it: a limit's name, and the fields of `site` that hold it."""
+    limits: dict[str, tuple[str, dict[str, Any]]] = {}
+    if (most_kw := scenario.max_power_kw) is not None:
+        alone = {"limits_kw": limit_series(None, most_kw, site.slots)}
+        limits["max_power_kw"] = f"The site's limit of {_span(most_kw)} kW", alone
+    if scenario.max_import_kw is not None:
+        left_kw = np.maximum(0, scenario.max_import_kw - scenario.base_load_kw)
+        what = f"The import cap, of which the base load leaves {_span(left_kw)} kW,"
+        limits["max_import_kw"] = what, {"limits_kw": limit_series(None, left_kw, site.slots)}
+    if scenario.feeders:
+        limits["max_power_kw in feeders"] = "The feeders' limit", {"feeders": site.feeders}
+    if scenario.grid:
+        limits["max in grid, or max_phase_current_a"] = "The grid", {"grid": site.grid}
+    return limits
 
 
 def _span(values_kw: float | np.ndarray) -> str:

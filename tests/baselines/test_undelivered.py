@@ -3,6 +3,12 @@ import pytest
 from baselines import solve
 from baselines.optimum import why_undelivered
 from tests.scenarios import small
+from v2g_gym import CarCost
+
+
+def dear(name, per_kwh):
+    return CarCost(name, lambda car, ops: per_kwh * car.hours * ops.pos(car.power_kw))
+
 
 # The car needs 10 kWh in four hours, beside a base load of 10 kW.
 CAUSES = {
@@ -17,6 +23,15 @@ CAUSES = {
     "Delivering 6.0 kWh would cost more than the penalty of 22 a kWh": small({}, rho=22),
     "a further 10.0 kWh: raise max_power_kw or max_import_kw.": small(
         {}, max_power_kw=[0, 0, 9, 9], max_import_kw=[19, 19, 10, 10]
+    ),
+    "The grid holds back 8.0 kWh: raise max in grid": small(
+        {}, grid=[{"name": "cable", "weights": [2], "max": 1}]
+    ),
+    "The cost term 'dear' makes 10.0 kWh dearer than the penalty of 1000 a kWh": small({}).replace(
+        costs=["reserve", dear("dear", 2000)]
+    ),
+    "Together the terms 'one' and 'two' make a further 10.0 kWh dearer": small({}).replace(
+        costs=[dear("one", 600), dear("two", 600)]
     ),
 }
 
