@@ -23,7 +23,7 @@ def boulder(data: Path) -> dict[str, Any]:
         "chargers": 14,
         "min_power_kw": -28,
         "max_power_kw": 28,
-        "demand_charge": 0.5,
+        "demand_charge_per_day": 0.5,
         "vehicles": {"max_power_kw": 11},
         "sessions": {
             "file": data / "sessions/boulder_2021_export.csv",

@@ -4,7 +4,9 @@ import difflib
 import importlib.util
 import math
 import numbers
+import re
 import reprlib
+import zoneinfo
 from collections.abc import Iterable
 from pathlib import PurePath
 from typing import Any
@@ -18,6 +20,15 @@ EXTRAS = {
     "video": "moviepy",
     "grid": "pandapower",
 }
+# The region that people mostly mean by each abbreviation of standard, summer or either time.
+_REGIONS = {
+    **{"P[SD]?T": "America/Los_Angeles", "M[SD]?T": "America/Denver", "BST|UK": "Europe/London"},
+    **{"C[SD]?T": "America/Chicago", "E[SD]?T": "America/New_York", "WES?T": "Europe/Lisbon"},
+    **{"CES?T|MES?Z": "Europe/Berlin", "EES?T": "Europe/Helsinki", "IST": "Asia/Kolkata"},
+    **{"JST": "Asia/Tokyo", "KST": "Asia/Seoul", "AE[SD]?T": "Australia/Sydney"},
+    **{"AK[SD]?T": "America/Anchorage", "NZ[SD]?T": "Pacific/Auckland", "Z": "UTC"},
+}
+_UNIT = re.compile(r"(_per)?_(kwh|kwp?|[av]|hours|minutes|soc)$")
 
 
 class InputError(ValueError):
@@ -52,8 +63,45 @@ def suggest(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, or all of them."""
     options = list(known)
     text = str(name) if isinstance(name, str | PurePath) else shown(name)
-    nearest = difflib.get_close_matches(text.lower(), options, n=1)
-    return f"did you mean {nearest[0]!r}?" if nearest else f"use one of: {', '.join(options)}"
+    text = text.lower()
+    close = difflib.get_close_matches(text, options, n=len(options) or 1)
+    # One word in common is no sign of one meaning: battery_kwh is not battery_weight.
+    meant = [
+        one for one in close if _is_typo(text, one) or _within(text, one) or _within(one, text)
+    ]
+    if meant and _is_typo(text, meant[0]):
+        return f"did you mean {meant[0]!r}?"
+    if not meant and (unit := _UNIT.search(text)):
+        meant = [one for one in options if (own := _UNIT.search(one)) and own[0] == unit[0]]
+    if 0 < len(meant) <= 3:
+        return f"did you mean {' or '.join(map(repr, meant))}?"
+    return f"use one of: {', '.join(options)}"
+
+
+def _is_typo(text: str, word: str) -> bool:
+    return sorted(text) == sorted(word) or difflib.SequenceMatcher(None, text, word).ratio() > 0.85
+
+
+def _within(text: str, other: str) -> bool:
+    """Whether each word of `text` resembles one of `other`."""
+    words, others = (re.split(r"[\W_]+", name) for name in (text, other))
+    return all(difflib.get_close_matches(word, others) for word in words)
+
+
+def suggest_zone(name: object) -> str:
+    """The end of a message about an unknown zone. One that is spelled alike may be hours off."""
+    text = str(name).strip()
+    words = text.upper().split()
+    short = "".join(word[0] for word in words) if words[-1:] == ["TIME"] else text.upper()
+    meant = [zone for pattern, zone in _REGIONS.items() if re.fullmatch(pattern, short)]
+    if fixed := re.fullmatch(r"(?:UTC|GMT)? ?([-+]\d\d?)(?::?00)?", short):
+        return f"name the region, or for a clock that never changes 'Etc/GMT{-int(fixed[1]):+}'"
+    city = text.lower().replace(" ", "_").rpartition("/")[2]
+    for zone in sorted(zoneinfo.available_timezones()):
+        is_place = "/" in zone and not zone.startswith("Etc/") or zone == "UTC"
+        if is_place and _is_typo(city, zone.lower().rpartition("/")[2]):
+            meant.insert(0 if zone.lower().endswith(city) else len(meant), zone)
+    return f"did you mean {meant[0]!r}?" if meant else 'use a name like "Europe/Oslo"'
 
 
 def check_keys(table: Any, known: Iterable[str], where: str, required: Iterable[str] = ()) -> None:
@@ -91,7 +139,12 @@ def check_number(
     if number < low or (above and number == low):
         raise InputError(f"{name} must be {'above' if above else 'at least'} {low:g}, not {value}")
     if number > high:
-        raise InputError(f"{name} must be at most {high:,.12g}, not {value}")
+        share = high == 1 or name == "forecast_error"
+        hint = f"; it is a share, so {value} per cent is {number / 100:g}" * (
+            share and number <= 100
+        )
+        hint += "; discharge is negative" * (name == "min_power_kw" and high == 0)
+        raise InputError(f"{name} must be at most {high:,.12g}, not {value}{hint}")
     return number
 
 

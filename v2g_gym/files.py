@@ -20,6 +20,18 @@ MAX_SETTINGS_BYTES = 512 * 2**20
 MAX_DEPTH = 50  # of lists and tables; printing a much deeper value would overflow the stack
 _MAX_BITS = 4096  # of an integer; Python refuses to print much longer ones
 _DRAFT = re.compile(r"\.[0-9a-f]{12}\.part(\.[^.]*)?")
+# What a line that TOML refuses, followed by the parser's message, may show; and the remedy.
+_TOML_SLIPS = {
+    r"\A[^#\n]*\\": "write paths with / or in 'single quotes'",
+    r"\A[^#\n]*[“”„‘’]": 'use straight quotes, as in "18:00"',
+    r"\A[^#\n]*\{[^}\n]*\n": "put { ... } on one line, or write it as a table like [prices.daily]",
+    r"\A[^#\n]*, *\}": "remove the comma before }",
+    r"\A([^#\n]*[\s={,])?\d\d?:\d\d": 'put times in quotes, as in "18:00"',
+    r"Cannot (declare|overwrite)": "give each key and table once; only [[double]] brackets repeat",
+    r"\A[^#\n]*= *(True|False)": "write true and false in lower case",
+    r"\A[^#\n]*= *-?\d+,\d": "write a decimal point, and no mark for thousands",
+    r"\A[^#\n]*= *-?[\d.]+ *[a-zA-Z%€$]": "write the number without its unit",
+}
 
 
 def read_text(path: PathLike) -> str:
@@ -64,8 +76,15 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     try:
         return parse_toml(text, str(path))
     except tomllib.TOMLDecodeError as error:
-        hint = "; write paths with / or in 'single quotes'" if "\\" in text else ""
-        raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
+        place = re.search(r"line (\d+)", str(error))
+        line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1]
+        slips = (
+            remedy for slip, remedy in _TOML_SLIPS.items() if re.search(slip, f"{line}\n{error}")
+        )
+        remedy = next(slips, "write each setting as key = value, with any text in quotes")
+        raise InputError(
+            f"{path}: not valid TOML: {error}, in {line.strip()!r:.80}; {remedy}"
+        ) from None
 
 
 def parse_toml(text: str, where: str) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from v2g_gym.sites import load_site
 from v2g_gym.sites.profiles import Profile
 
 ROOT = Path(__file__).parents[2]
-ESTATE = ROOT / "tests/sites/estate.toml"
+ESTATE = ROOT / "tests/sites/files/estate.toml"
 VANS = {"cars": 2, "arrival": "19:00", "departure": "07:00", "energy_kwh": 12}
 
 
@@ -161,7 +161,7 @@ def test_missing_series_get_defaults_and_one_warning(caplog):
     opened = load_site({"fleet": [VANS]})
     (day,), _ = scenarios(1, site=opened), scenarios(1, site=opened, split="test")
     assert set(day.price) == {0.25} and set(day.base_load_kw) == {0}
-    (message,) = caplog.messages
+    (message,) = [text for text in caplog.messages if "assuming" in text]
     assert "a price of 0.25 a kWh and no base load" in message
 
 
@@ -184,7 +184,8 @@ def test_a_need_that_no_stay_delivers_is_kept_and_reported(caplog):
         ({"prices": {"daily": {"24:00": 1}}}, r"\[prices\].*23:59"),
         ({"prices": {"daily": {"7:00": 1, "07:00": 2}}}, "07:00 twice"),
         ({"prices": {"daily": {"07:00": 1}, "value": 2}}, "give one of"),
-        ({"prices": {"value": 250, "unit": "EUR/MWh"}}, "unknown field 'unit'"),
+        ({"prices": {"value": 250, "unit": "kW"}}, r"\[prices\]: unit = .kW. is not understood"),
+        ({"base_load": {"value": 5, "unit": "kWh"}}, "is an energy; give a mean power"),
         ({"prices": {"file": "prices.csv"}}, "timezone"),
         ({"carbon": {"value": -1}}, "carbon_kg_per_kwh reaches -1"),
         ({"min_power_kw": 2, "max_power_kw": {"value": 5, "weekend": 1}}, "Saturday at 00:00"),

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from v2g_gym.errors import InputError, check_choice, check_integer, suggest
+from v2g_gym.errors import InputError, check_choice, check_integer, suggest_zone
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _CHOICES = {"date_order": DATE_ORDERS, "stamps": ("start", "end"), "skipped_hour": ("drop",)}
@@ -101,9 +101,7 @@ def find_zone(name: Any) -> dt.tzinfo:
     zones = {zone.lower(): zone for zone in zoneinfo.available_timezones() - {"localtime"}}
     if name.lower() in zones:
         return zoneinfo.ZoneInfo(zones[name.lower()])
-    near = suggest(name, zones.values())
-    hint = near if near.endswith("?") else 'use a name like "Europe/Oslo" or "UTC+1"'
-    raise InputError(f"unknown timezone {name!r}; {hint}")
+    raise InputError(f"unknown timezone {name!r}; {suggest_zone(name)}")
 
 
 def toml(value: Any) -> str:

@@ -1,5 +1,7 @@
 """The keywords of `gym.make`, and the way from them to a source of episodes."""
 
+import dataclasses
+import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -22,6 +24,7 @@ from v2g_gym.sites.source import SPLITS, FixedSource, Source, as_scenario
 # A number, one for each slot, a table like a site file's, or a file.
 Series = float | Sequence[float] | np.ndarray | Mapping[str, Any] | PathLike | None
 Range = float | Sequence[float] | None  # a number, or on a site [low, high] to draw from
+_log = logging.getLogger("v2g_gym")
 
 
 class About(NamedTuple):
@@ -90,7 +93,7 @@ class Keywords(TypedDict, total=False):
     taper_start: Annotated[Range, About("the state of charge from which charging slows")]
     feeders: Annotated[Sequence[Any] | None, About("limits on groups of chargers")]
     export_price: Annotated[Series, About("what an exported kWh earns")]
-    export_share: Annotated[float | None, About("the same, as a share of the price")]
+    export_share: Annotated[float | None, About("or that as a share of the price")]
     pv_kwp: Annotated[float | None, About("solar panels that lower the base load")]
     forecast_error: Annotated[
         float | None, About("the relative error of price and base load, 24 hours ahead")
@@ -143,6 +146,12 @@ def keyword_table() -> str:
     return "\n".join(["| Keyword | Default | Meaning |", "|---|---|---|", *rows])
 
 
+def has_splits(keywords: Mapping[str, Any]) -> bool:
+    """Whether they ask for a site or a function, and not for fixed scenarios."""
+    scenarios = keywords.get("scenarios")
+    return keywords.get("scenario") is None and (scenarios is None or callable(scenarios))
+
+
 def open_source(**keywords: Unpack[Keywords]) -> Source:
     """The episodes that the keywords ask for. Those that only concern the env are ignored."""
     settled = settle(keywords)
@@ -151,6 +160,13 @@ def open_source(**keywords: Unpack[Keywords]) -> Source:
     origins = [name for name in ("site", "scenario", "scenarios") if name in given]
     if len(origins) > 1:
         raise InputError(f"both {origins[0]} and {origins[1]} are given; keep one")
+    if split != "all" and "split" in given and not has_splits(given):
+        _log.warning(
+            "split cannot affect given scenarios, which are all played; keep separate lists for "
+            "training and testing"
+        )
+    if settled["forecast_slots"] == 1 and given.get("forecast_error"):
+        _log.warning("forecast_error cannot affect the present slot; raise forecast_slots above 1")
     if "scenario" in given:
         return _one_scenario(given["scenario"], Overrides(given, _SETTINGS))
     if callable(given.get("scenarios")):
@@ -164,6 +180,7 @@ def open_source(**keywords: Unpack[Keywords]) -> Source:
         raise InputError("an episode of a site lasts two years at most; use fewer or shorter slots")
     site = load_site(settled["site"])
     if "chargers" in given:
+        site = dataclasses.replace(site, grid=None) if "grid" in given else site
         site = site.resized(given["chargers"])
     site = site.with_physics(**{name: given[name] for name in _SETTINGS if name in given})
     objective = {"kind": check_choice(settled["problem"], ALL_PROBLEMS, "problem")}

@@ -82,12 +82,16 @@ def check_fleets(tables: Any) -> tuple[Fleet, ...]:
     )
 
 
+def fleet_ends(fleets: Sequence[Fleet], factor: float = 1) -> np.ndarray:
+    """Where each fleet's chargers end with `factor` times the cars, so that the total is right."""
+    ends = np.floor(np.cumsum([fleet.cars for fleet in fleets]) * factor + 0.5).astype(int)
+    ends[-1:] = ends[-1:].clip(min=1)
+    return ends
+
+
 def resized_fleets(fleets: Sequence[Fleet], factor: float) -> tuple[Fleet, ...]:
-    """With `factor` times the cars, rounded so that the total is right; empty ones are left out."""
-    totals = np.floor(np.cumsum([fleet.cars for fleet in fleets]) * factor + 0.5).astype(int)
-    if len(totals):
-        totals[-1] = max(totals[-1], 1)
-    counts = np.diff(totals, prepend=0).tolist()
+    """With `factor` times the cars. Empty ones are left out."""
+    counts = np.diff(fleet_ends(fleets, factor), prepend=0).tolist()
     return tuple(
         dataclasses.replace(fleet, cars=cars)
         for fleet, cars in zip(fleets, counts, strict=True)

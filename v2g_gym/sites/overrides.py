@@ -2,7 +2,9 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,18 @@ from v2g_gym.errors import InputError, check_integer
 from v2g_gym.limits import MAX_CHARGERS
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.charger import VOLTAGE_V
-from v2g_gym.model.grid import phase_limits, read_grid
+from v2g_gym.model.grid import GridLimit, phase_limits, read_grid
 from v2g_gym.model.scenario import TARIFF, Scenario, week_hour
 from v2g_gym.model.session import Session
-from v2g_gym.model.shipped_costs import check_costs, check_kept
+from v2g_gym.model.shipped_costs import check_costs, merged_costs
+from v2g_gym.sites import wiring
 from v2g_gym.sites.battery import check_battery
+from v2g_gym.sites.cautions import grid_without_room
+from v2g_gym.sites.plausibility import doubts
 from v2g_gym.sites.profiles import Profile
-from v2g_gym.sites.relevance import idle_settings
+from v2g_gym.sites.relevance import idle_on_scenario
 from v2g_gym.sites.series import SERIES, check_site_series, is_dated, on_slots
-from v2g_gym.sites.site import OF_EACH_CAR, expand_feeders
+from v2g_gym.sites.site import OF_EACH_CAR
 from v2g_gym.sites.vehicles import check_vehicles, usual_wear_per_kwh
 
 _FOR_SITES = {
@@ -46,9 +51,9 @@ class Overrides:
         self._settings |= series
         self.files = tuple(file for one in series.values() for file in getattr(one, "files", ()))
         self.costs = check_costs(given.get("costs", ()))
-        if "costs" in given:
-            self._settings["costs"] = self.costs
-        if "grid" in given:
+        if isinstance(given.get("grid"), str | os.PathLike):
+            self.files += (Path(given["grid"]).resolve(),)
+        if "grid" in given and not wiring.follow_the_clock(given["grid"]):
             self._settings["grid"] = read_grid(given["grid"])
         self.chargers = given.get("chargers")
         if self.chargers is not None:
@@ -65,8 +70,6 @@ class Overrides:
                 f"it has {scenario.chargers} chargers, but the env {chargers}; "
                 "set chargers to the most that any scenario has"
             )
-        if "costs" in given:
-            check_kept(scenario.costs, self.costs, "scenario")
         changed = scenario
         if self._settings or chargers > scenario.chargers:
             changed = scenario.replace(**self._changes(scenario, chargers))
@@ -75,53 +78,81 @@ class Overrides:
         return changed.with_problem(given.get("problem"), given.get("rho"), given.get("priority"))
 
     def warn(self, applied: Scenario) -> None:
-        """Log the keywords that cannot affect the problem of a scenario that has them."""
-        values = vars(applied) | dict(self._given)
-        if idle := idle_settings(self._given, values, applied.problem.kind):
-            logging.getLogger("v2g_gym").warning("%s", idle)
+        """Log the keywords that cannot affect a scenario that has them, or seem mistaken."""
+        cars_kw = applied.chargers * applied.rows["max_power_kw"].max(initial=0)
+        warnings = [idle_on_scenario(applied, self._given), *doubts(self._given, cars_kw)]
+        if "grid" in self._given:
+            warnings.append(grid_without_room(applied.grid, applied.base_load_kw))
+        for warning in filter(None, warnings):
+            logging.getLogger("v2g_gym").warning("%s", warning)
 
     def _changes(self, scenario: Scenario, chargers: int) -> dict[str, Any]:
-        changes, h = dict(self._settings), scenario.slot_hours
-        first_hour = week_hour(scenario.start)
-        clock_hours = first_hour + h * np.arange(scenario.slots)
-        for name, series in self._settings.items():
+        """The scenario's new fields."""
+        h = scenario.slot_hours
+        clock_hours = week_hour(scenario.start) + h * np.arange(scenario.slots)
+        changes = {name: value for name, value in self._settings.items() if name in vars(scenario)}
+        for name, series in changes.items():
             if isinstance(series, Profile):
                 changes[name] = on_slots(series, name, clock_hours, h)
             elif is_dated(series):
                 changes[name] = series.during(scenario)
+        if self.costs:
+            changes["costs"] = merged_costs(scenario.costs, self.costs)
         if "feeders" in changes:
-            changes["feeders"] = expand_feeders(changes["feeders"], chargers, clock_hours, h)
-        of_all = {name: changes.pop(name) for name in OF_EACH_CAR if name in changes}
-        if not changes.pop("stated_departure", True):
-            of_all["stated_departure"] = None
+            changes["feeders"] = wiring.expand_feeders(changes["feeders"], chargers, clock_hours, h)
+        sessions = self._sessions(scenario, chargers)
+        units = max(chargers, 1 + max((session.charger for session in sessions), default=0))
+        grid = [_widened(limit, chargers) for limit in scenario.grid]
+        if "grid" in changes:
+            grid = wiring.with_profiles(changes["grid"], "grid", clock_hours, h)
+        grid = self._with_phases(read_grid(grid), scenario, sessions, units)
+        return changes | {"sessions": sessions, "chargers": units, "grid": grid}
+
+    def _sessions(self, scenario: Scenario, chargers: int) -> list[Session]:
+        """The cars as changed. A battery replaces the scenario's own, or takes one more charger."""
+        settings = self._settings
+        of_all = {name: settings[name] for name in OF_EACH_CAR if name in settings}
         of_chargers = {name: of_all.pop(name) for name in CHARGER if name in of_all}
-        checked = check_vehicles(of_chargers)
-        of_chargers = {name: checked[name][0] for name in of_chargers}
+        check_vehicles(of_chargers)
+        if not settings.get("stated_departure", True):
+            of_all["stated_departure"] = None
 
         def changed(car: Session) -> Session:
             car = dataclasses.replace(car, **of_all)
             return car.with_charger(**of_chargers) if of_chargers else car
 
         sessions = [car if car.stationary else changed(car) for car in scenario.sessions]
-        if "battery" in changes:  # in place of the scenario's own, or on one more charger
-            own = [session.charger for session in sessions if session.stationary]
-            sessions = [session for session in sessions if not session.stationary]
-            if battery := check_battery(changes.pop("battery")):
-                usual = usual_wear_per_kwh(self._given.get("problem", scenario.problem.kind))
-                charger = own[0] if own else chargers
-                sessions.append(
-                    battery.session(charger, scenario.slots, of_all.get("wear_per_kwh", usual))
-                )
-                chargers = max(chargers, charger + 1)
-        voltage_v = min(
-            (car.voltage_v for car in sessions if not car.stationary), default=VOLTAGE_V
-        )
-        wiring = changes.pop("max_phase_current_a", None), changes.pop("charger_phases", None)
-        if phases := phase_limits(*wiring, chargers, voltage_v):
-            names = {limit.name for limit in phases}
-            others = changes.get("grid", [one for one in scenario.grid if one.name not in names])
-            changes["grid"] = (*others, *phases)
-        return changes | {"sessions": sessions, "chargers": chargers}
+        if "battery" not in settings:
+            return sessions
+        charger = next((session.charger for session in sessions if session.stationary), chargers)
+        sessions = [session for session in sessions if not session.stationary]
+        if battery := check_battery(settings["battery"]):
+            usual = usual_wear_per_kwh(self._given.get("problem", scenario.problem.kind))
+            wear_per_kwh = of_all.get("wear_per_kwh", usual)
+            sessions.append(battery.session(charger, scenario.slots, wear_per_kwh))
+        return sessions
+
+    def _with_phases(
+        self, grid: Sequence[GridLimit], scenario: Scenario, sessions: list[Session], units: int
+    ) -> Sequence[GridLimit]:
+        """`grid` with limits on the phases, as the keywords or else the scenario's own say."""
+        own = {} if "grid" in self._settings else wiring.own_phase_limits(scenario)
+        phases = own | self._settings
+        keys = {"max_phase_current_a", "charger_phases", "voltage_v"}
+        if not (keys & self._settings.keys() or (own and units > scenario.chargers)):
+            return grid
+        most_a = wiring.check_phase_current(phases.get("max_phase_current_a"))
+        listed = (self._settings if most_a is None else phases).get("charger_phases")
+        voltage_v = min((s.voltage_v for s in sessions if not s.stationary), default=VOLTAGE_V)
+        others = [limit for limit in grid if not (own and limit.name in wiring.PHASE_NAMES)]
+        return (*others, *phase_limits(most_a, listed, units, voltage_v))
+
+
+def _widened(limit: GridLimit, chargers: int) -> GridLimit:
+    """With weights of 0 for the vacant chargers that are added."""
+    both = {name: getattr(limit, name) for name in ("weights", "three_phase_weights")}
+    wide = {k: np.pad(v, (0, chargers - len(v))) for k, v in both.items() if v is not None}
+    return dataclasses.replace(limit, **wide) if chargers > len(limit.weights) else limit
 
 
 def _default_rho(scenario: Scenario) -> float:

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from v2g_gym import data
+from v2g_gym.data.columns.units import given_unit
+from v2g_gym.data.columns.value_column import CARBON, LOAD, PRICE
 from v2g_gym.errors import InputError, check_keys, check_number
 from v2g_gym.model.scenario import Scenario
 from v2g_gym.sites.profiles import Profile
@@ -137,6 +139,16 @@ def read_series(
     return Measured(
         name, values, _shift(table), scale, files, table.get("timezone"), repeats == "year"
     )
+
+
+def unit_factor(text: Any, kind: str) -> float:
+    """From the `unit` of a constant or a profile to the site's own."""
+    quantity = {"prices": PRICE, "load": LOAD, "carbon": CARBON}[kind]
+    like = '"kW", "W" or "MW"' if kind == "load" else quantity.examples
+    unit = given_unit(str(text), quantity.parse_unit, InputError, like)
+    if unit is None or unit.kind == "energy":
+        raise InputError(f"unit = {text!r} is an energy; give a mean power, in {like}")
+    return unit.factor
 
 
 def _read(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import logging
 import os
 import re
 import threading
@@ -13,7 +14,9 @@ import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, shown, suggest
 from v2g_gym.kernel import state as st
+from v2g_gym.model.feeder import feeder_limits_kw
 from v2g_gym.model.scenario import Scenario
+from v2g_gym.sites.cautions import REPEATING
 from v2g_gym.sites.overrides import Overrides
 from v2g_gym.sites.source import (
     SPLITS,
@@ -80,7 +83,7 @@ class ListedSource(Source):
         state.episodes["day"][envs] = numbers
         for number in set(numbers.tolist()):
             same = numbers == number
-            _write(self._each[number], state, envs[same], keys[same])
+            _write(self._each[number], self.shape, state, envs[same], keys[same])
 
     def scenario(self, state: st.State, env: int) -> Scenario:
         return self._each[state.episodes["day"][env]].fixed
@@ -108,6 +111,8 @@ class FunctionSource(Source):
         self.shape = dataclasses.replace(shape, max_sessions=room)
         self._digest = content_digest([one.digest for one in each])
         overrides.warn(each[0].fixed)
+        if all(sample == samples[0] for sample in samples):
+            logging.getLogger("v2g_gym").warning("%s draws nothing, so %s", self.name, REPEATING)
 
     @property
     def digest(self) -> str:
@@ -130,10 +135,12 @@ class FunctionSource(Source):
     def _episode(self, key: int) -> FixedSource:
         one = self._prepare(self._call(SPLITS.index(self.split), key))
         new, usual = one.shape, self.shape
-        _common_shape([usual, new], [f"the first draws of {self.name}", "a later one"])
+        both = _common_shape([usual, new], [f"the first draws of {self.name}", "a later one"])
         surprises = {
             "losses or taper": new.battery and not usual.battery,
             "a minimum current or steps": new.discrete and not usual.discrete,
+            "other limits on its feeders": both.feeders_vary and not usual.feeders_vary,
+            "other limits on its grid": both.grid_varies and not usual.grid_varies,
             "an export price": new.export and not usual.export,
             "a forecast error": new.forecast_error and not usual.forecast_error,
             f"over {usual.max_sessions:,} sessions": new.max_sessions > usual.max_sessions,
@@ -154,7 +161,7 @@ class FunctionSource(Source):
 
     def draw(self, state: st.State, envs: np.ndarray, keys: np.ndarray, day: int | None) -> None:
         for k, key in enumerate((keys >> 1).tolist()):
-            _write(self._episode(key), state, envs[k : k + 1], keys[k : k + 1])
+            _write(self._episode(key), self.shape, state, envs[k : k + 1], keys[k : k + 1])
             state.episodes["day"][envs[k]] = key  # from which `scenario` makes it again
 
     def scenario(self, state: st.State, env: int) -> Scenario:
@@ -170,10 +177,16 @@ class FunctionSource(Source):
         return scenario
 
 
-def _write(one: FixedSource, state: st.State, envs: np.ndarray, keys: np.ndarray) -> None:
+def _write(
+    one: FixedSource, common: Shape, state: st.State, envs: np.ndarray, keys: np.ndarray
+) -> None:
     one.draw(state, envs, keys, None)
     set_objective(state, envs, one.shape)
     set_limits(state, envs, one.shape)
+    if common.feeders_vary:
+        state.feeder_kw[envs] = feeder_limits_kw(one.shape.feeders, common.slots)
+    if common.grid_varies:
+        state.grid_max[envs] = one.fixed.grid_rows.max
 
 
 def _named(name: str, function: Callable[..., Scenario], *arguments: Any) -> Scenario:
@@ -226,8 +239,14 @@ def _common_shape(shapes: Sequence[Shape], names: Sequence[str]) -> Shape:
         shapes[0],
         problem=max((shape.problem for shape in shapes), key=lambda problem: problem.rho),
         varies=True,
+        feeders_vary=_differ([feeder.to_dict() for feeder in shape.feeders] for shape in shapes),
+        grid_varies=_differ(shape.grid for shape in shapes),
         **{name: max(getattr(shape, name) for shape in shapes) for name in highest},
     )
+
+
+def _differ(values: Iterable[Any]) -> bool:
+    return any(one != other for one, other in itertools.pairwise(values))
 
 
 def _must_agree(shape: Shape) -> dict[str, Any]:
@@ -237,8 +256,8 @@ def _must_agree(shape: Shape) -> dict[str, Any]:
         "problem": shape.problem.kind,
         "priority": shape.problem.priority,
         "chargers": shape.chargers,
-        "feeders": [feeder.to_dict() for feeder in shape.feeders],
-        "grid": list(shape.grid),
+        "feeders": [feeder.chargers for feeder in shape.feeders],
+        "grid": [limit.content() | {"max": None} for limit in shape.grid],
         "costs": list(shape.costs),
         "stationary batteries": list(shape.stationary),
     }

@@ -1,6 +1,5 @@
 """A site's series: each is a number, a daily profile, a file, or a list with a value a slot."""
 
-import difflib
 import os
 import zoneinfo
 from collections.abc import Mapping
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_keys, check_number
+from v2g_gym.errors import InputError, check_keys, check_number, suggest_zone
 from v2g_gym.limits import MAX_MAGNITUDE
 from v2g_gym.model.series import check_limit
 from v2g_gym.sites.profiles import Profile
@@ -65,16 +64,24 @@ def _from_table(table: Mapping[str, Any], name: str, timezone: str | None, folde
     if "file" in table:
         from v2g_gym.sites.recording import read_series  # pandas loads only for files
 
-        kind = "carbon" if name == "carbon" else SERIES[name]  # the table's short name
-        return read_series(table, name, kind, timezone, folder)
-    check_keys(table, (*_FORMS, "weekend", "scale"), "without a file")
+        return read_series(table, name, _kind(name), timezone, folder)
+    check_keys(table, (*_FORMS, "weekend", "scale", "unit"), "without a file")
     scale = check_number(table.get("scale", 1), "scale", -1e9, 1e9)
+    if "unit" in table:
+        from v2g_gym.sites.recording import unit_factor
+
+        scale *= unit_factor(table["unit"], _kind(name))
     daily = table.get("daily")
     if "value" in table:
         daily = check_number(table["value"], "value", -MAX_MAGNITUDE, MAX_MAGNITUDE)
         if "weekend" not in table:
             return check_limit(scale * daily, "value")
     return Profile.read(daily, table.get("weekend")).scaled(scale)
+
+
+def _kind(name: str) -> str:
+    """What a series is read as. `carbon` is a table's short name, and `max` a grid limit's."""
+    return SERIES.get(name, "carbon" if name == "carbon" else "load")
 
 
 def names_a_file(given: Any) -> bool:
@@ -90,7 +97,7 @@ def is_dated(series: Any) -> bool:
     return hasattr(series, "span")
 
 
-def grown(series: Series, new: int, old: int) -> Series:
+def grown(series: Series, new: float, old: float) -> Series:
     """In proportion from `old` to `new` chargers. What was measured stays as it is."""
     if isinstance(series, Profile):
         return series.scaled(new / old)
@@ -113,8 +120,5 @@ def check_timezone(timezone: Any) -> str:
     try:
         zoneinfo.ZoneInfo(timezone)
     except (TypeError, ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):
-        zones = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
-        near = difflib.get_close_matches(str(timezone).lower(), zones, n=1)
-        hint = f"did you mean {zones[near[0]]!r}?" if near else 'use a name like "Europe/Oslo"'
-        raise InputError(f"unknown timezone {timezone!r}; {hint}") from None
+        raise InputError(f"unknown timezone {timezone!r}; {suggest_zone(timezone)}") from None
     return timezone

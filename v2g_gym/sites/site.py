@@ -10,22 +10,23 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_keys, check_number
+from v2g_gym.errors import InputError, check_integer, check_number
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.charger import VOLTAGE_V
 from v2g_gym.model.costs import Cost
-from v2g_gym.model.feeder import Feeder
 from v2g_gym.model.grid import GridLimit, check_grid, phase_limits, read_grid
 from v2g_gym.model.scenario import TARIFF
 from v2g_gym.model.series import check_limit_pair
-from v2g_gym.model.shipped_costs import check_costs, check_kept
+from v2g_gym.model.shipped_costs import check_costs, merged_costs
 from v2g_gym.sites.battery import Battery, check_battery
 from v2g_gym.sites.fleets import Fleet, check_fleets, resized_fleets
-from v2g_gym.sites.profiles import Profile, check_clock, clock_hours
-from v2g_gym.sites.series import SERIES, Series, check_site_series, check_timezone, grown, on_slots
+from v2g_gym.sites.plausibility import doubts
+from v2g_gym.sites.profiles import check_clock, clock_hours
+from v2g_gym.sites.series import SERIES, Series, check_site_series, check_timezone, grown
 from v2g_gym.sites.source import content_digest
 from v2g_gym.sites.vehicles import BATTERY, Range, check_vehicles
+from v2g_gym.sites.wiring import check_phase_current, follow_the_clock, rewired, with_profiles
 
 if TYPE_CHECKING:
     from v2g_gym.sites.figures import Figures
@@ -37,7 +38,13 @@ _ALWAYS = (
     *("export_price", "export_share", "pv_kwp", "forecast_error", "stated_departure"),
 )
 _GRID = ("grid", "max_phase_current_a", "charger_phases")
-SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *TARIFF, *SERIES, "battery", *_GRID, "costs")))
+_CHARGES = (*TARIFF, "demand_charge_per_day")
+SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *_CHARGES, *SERIES, "battery", *_GRID, "costs")))
+# Two ways to state one thing. Either replaces both of a site's own.
+_TWINS = (
+    {"export_price": None, "export_share": 1.0},
+    {"demand_charge": 0.0, "demand_charge_per_day": 0.0},
+)
 # Keywords that replace an assumption about the vehicles.
 OF_EACH_CAR = (*BATTERY, "wear_per_kwh", *CHARGER)
 _GROWING = (
@@ -81,6 +88,7 @@ class Site:
         max_phase_current_a, charger_phases: the chargers' limit on each phase, and the phase that
             each hangs on.
         costs: terms that are added to J.
+        demand_charge_per_day: in place of `demand_charge`, for each 24 hours of an episode.
 
     Raises:
         InputError: a setting is out of range.
@@ -115,10 +123,11 @@ class Site:
     chosen: frozenset[str] = frozenset()
     memo: dict[Any, Any] = field(default_factory=dict)
     max_export_kw: Series = None
-    grid: Sequence[GridLimit] | None = None
+    grid: Sequence[Any] | None = None
     max_phase_current_a: float | None = None
     charger_phases: Sequence[int] | None = None
     costs: Sequence[Cost] | None = None
+    demand_charge_per_day: float = 0.0
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -129,20 +138,20 @@ class Site:
         put("vehicles", check_vehicles(self.vehicles))
         put("export_share", check_number(self.export_share, "export_share", 0, 1))
         put("forecast_error", check_number(self.forecast_error, "forecast_error", 0, 10))
-        for name in ("pv_kwp", *TARIFF):
+        for name in ("pv_kwp", *_CHARGES):
             put(name, check_number(getattr(self, name), name, 0, MAX_MAGNITUDE))
+        if self.demand_charge and self.demand_charge_per_day:
+            raise InputError("both demand_charge and demand_charge_per_day are given; keep one")
         if not isinstance(self.stated_departure, bool):
             put("stated_departure", check_number(self.stated_departure, "stated_departure", 0, 1e3))
         if not isinstance(self.feeders, list | tuple):
             raise InputError(f"feeders must be a list of tables, not {self.feeders!r}")
         if isinstance(self.grid, str | os.PathLike):
             put("files", (*self.files, Path(self.grid).resolve()))
-        put("grid", None if self.grid is None else read_grid(self.grid) or None)
+        if self.grid is not None and not follow_the_clock(self.grid):
+            put("grid", read_grid(self.grid) or None)
         put("costs", None if self.costs is None else check_costs(self.costs) or None)
-        if (most_a := self.max_phase_current_a) is not None:
-            put(
-                "max_phase_current_a", check_number(most_a, "max_phase_current_a", 0, MAX_MAGNITUDE)
-            )
+        put("max_phase_current_a", check_phase_current(self.max_phase_current_a))
         put("battery", check_battery(self.battery))
         put("fleets", check_fleets(self.fleets))
         self._check_fleets()
@@ -186,42 +195,65 @@ class Site:
         cars = {"figures": self.figures, "recording": self.recording, "fleets": self.fleets}
         return content_digest([self.settings(), self.timezone, cars])
 
-    def grid_limits(self, slots: int) -> tuple[GridLimit, ...]:
-        """`grid` and the limits on the phases, for the chargers and the battery."""
+    def tariff(self, hours: float) -> dict[str, float]:
+        """The fields of `TARIFF` for an episode of so many hours."""
+        demand_charge = self.demand_charge + self.demand_charge_per_day * (hours / 24)
+        return {name: getattr(self, name) for name in TARIFF} | {"demand_charge": demand_charge}
+
+    def grid_limits(self, week_hours: np.ndarray, slot_hours: float) -> tuple[GridLimit, ...]:
+        """`grid` and the limits on the phases, in the slots that start at `week_hours`."""
         units = self.chargers + bool(self.battery)
         voltage_v = min(kind.get("voltage_v", [VOLTAGE_V])[0] for kind in self.kinds_of_vehicle)
         phases = phase_limits(self.max_phase_current_a, self.charger_phases, units, voltage_v)
-        return check_grid((*(self.grid or ()), *phases), units, slots)
+        own = with_profiles(self.grid or (), "grid", week_hours, slot_hours)
+        return check_grid((*own, *phases), units, len(week_hours))
 
     def resized(self, chargers: int) -> Self:
         """A copy with another number of chargers.
 
-        Fitted or described cars, the limits, load, PV and battery grow in proportion. A series
-        from a file stays as measured, and so does all of a site with recorded sessions.
+        Fitted or described cars, the limits, load, PV, battery and feeders grow in proportion. A
+        series from a file stays as measured, and so does all of a site with recorded sessions.
         """
         new, old = check_integer(chargers, "chargers", 1, MAX_CHARGERS), self.chargers
+        if self.grid and new != old:
+            raise InputError(
+                f"the grid of {self.name} has weights for its own {old} chargers; leave chargers "
+                f"out, or give a grid for {new}"
+            )
         changes: dict[str, Any] = {}
         if not self.recording:
             changes = {name: grown(getattr(self, name), new, old) for name in _GROWING}
             changes["fleets"] = resized_fleets(self.fleets, new / old)
             changes["battery"] = self.battery and self.battery.scaled(new / old)
+        if new != old:
+            changes |= rewired(self, new)
         return dataclasses.replace(self, chargers=new, **changes)
 
     def with_physics(self, **physics: Any) -> Self:
         """A copy with some settings replaced, named as in `gym.make`."""
-        chosen = self.chosen | set(physics)
-        check_kept(self.costs or (), check_costs(physics.get("costs") or ()), "site")
+        chosen, given = self.chosen | set(physics), dict(physics)
+        if physics.get("costs"):
+            physics["costs"] = merged_costs(self.costs or (), check_costs(physics["costs"]))
         of_all = {name: physics.pop(name) for name in OF_EACH_CAR if name in physics}
         vehicles = check_vehicles({**self.vehicles, **of_all})
         fleets = [dataclasses.replace(f, vehicles={**f.vehicles, **of_all}) for f in self.fleets]
-        return dataclasses.replace(self, vehicles=vehicles, fleets=fleets, chosen=chosen, **physics)
+        changes = {"vehicles": vehicles, "fleets": fleets, "chosen": chosen, **with_twins(physics)}
+        site = dataclasses.replace(self, **changes)
+        site.warn_of_doubts(given)
+        return site
 
     def settings(self) -> dict[str, Any]:
         """The settings by name. Those of the tariff, series and battery appear where set."""
         values = {name: getattr(self, name) for name in SETTINGS}
-        unset = [name for name in TARIFF if not values[name]]
+        unset = [name for name in _CHARGES if not values[name]]
         unset += [name for name in SETTINGS if values[name] is None and name not in _ALWAYS]
         return {name: value for name, value in values.items() if name not in unset}
+
+    def warn_of_doubts(self, written: Mapping[str, Any]) -> None:
+        """Log those of the settings, as the user wrote them, whose unit or sign seems wrong."""
+        car_kw = max(kind["max_power_kw"][1] for kind in self.kinds_of_vehicle)
+        for doubt in doubts(written, self.chargers * car_kw):
+            self.warn(doubt)
 
     def warn(self, message: str) -> None:
         """Log a warning, once for this site and the copies made from it."""
@@ -237,43 +269,7 @@ class Site:
         return f"Site({self.name!r}, {kind}, {self.chargers} chargers)"
 
 
-def expand_feeders(
-    tables: Sequence[Any], chargers: int, week_hours: np.ndarray, slot_hours: float
-) -> list[Any]:
-    """Feeders as a `Scenario` takes them, for slots that start at `week_hours`.
-
-    A table with `every = n` stands for each run of n chargers.
-    """
-    if not isinstance(tables, list | tuple):
-        raise InputError(f"feeders must be a list of tables, not {tables!r}")
-    feeders: list[Any] = []
-    for index, table in enumerate(tables):
-        if isinstance(table, Feeder):
-            feeders.append(table)
-            continue
-        where = f"feeders[{index}]"
-        check_keys(table, ("chargers", "every", "min_power_kw", "max_power_kw"), where)
-        table = dict(table)
-        for name in ("min_power_kw", "max_power_kw"):
-            if isinstance(table.get(name), Mapping):
-                table[name] = _feeder_limit(table[name], where, name, week_hours, slot_hours)
-        if "every" not in table:
-            feeders.append(table)
-            continue
-        if "chargers" in table:
-            raise InputError(f"{where} has both chargers and every; keep one")
-        size = check_integer(table.pop("every"), f"{where}: every", 1)
-        for first in range(0, chargers, size):
-            feeders.append({"chargers": range(first, min(first + size, chargers)), **table})
-    return feeders
-
-
-def _feeder_limit(
-    table: Mapping[str, Any], where: str, name: str, week_hours: np.ndarray, slot_hours: float
-) -> Any:
-    if "file" in table or "weekend" in table:
-        raise InputError(
-            f"{where}: a feeder's {name} is the same in every episode; give value or daily alone"
-        )
-    limit = check_site_series(table, name, None)
-    return on_slots(limit, name, week_hours, slot_hours) if isinstance(limit, Profile) else limit
+def with_twins(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """`settings`, and the other way to state any of them switched off."""
+    off = {name: pair[name] for pair in _TWINS if pair.keys() & settings.keys() for name in pair}
+    return {**off, **settings}

@@ -1,7 +1,7 @@
 """A site as a source of episodes: its days, its series on their slots, and its cars."""
 
 from datetime import date, datetime, timedelta
-from statistics import NormalDist
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,17 +10,17 @@ from v2g_gym.errors import InputError, check_integer
 from v2g_gym.kernel import draw
 from v2g_gym.kernel import state as st
 from v2g_gym.limits import MAX_MAGNITUDE
-from v2g_gym.model.feeder import check_feeders
 from v2g_gym.model.problem import Problem, full_power_kw, rho_for
 from v2g_gym.model.scenario import NOT_NEGATIVE, TARIFF, Scenario, week_hour
 from v2g_gym.model.session import from_rows, to_rows
-from v2g_gym.sites import traffic
+from v2g_gym.sites import cautions, traffic
 from v2g_gym.sites.profiles import Profile
-from v2g_gym.sites.relevance import idle_settings
+from v2g_gym.sites.relevance import idle_on_site
 from v2g_gym.sites.series import is_dated, on_slots
-from v2g_gym.sites.site import Site, expand_feeders
+from v2g_gym.sites.site import Site
 from v2g_gym.sites.source import SPLITS, Shape, Source
 from v2g_gym.sites.vehicles import BATTERY, usual_wear_per_kwh
+from v2g_gym.sites.wiring import DailyLimits, follow_the_clock
 
 if TYPE_CHECKING:
     from v2g_gym.sites.windows import Windows
@@ -71,10 +71,10 @@ class SiteSource(Source):
         h = slot_minutes / 60
         monday = np.linspace(0, slots * h, slots, endpoint=False)
         monday += site.day_starts_hours
-        feeders = expand_feeders(site.feeders, site.chargers, monday, h)
+        profiled = follow_the_clock(site.feeders) or follow_the_clock(site.grid)
         if site.recording or any(map(is_dated, site.series.values())):
             clock_hours = self._open_calendar()
-        elif any(isinstance(series, Profile) for series in site.series.values()):
+        elif profiled or any(isinstance(series, Profile) for series in site.series.values()):
             clock_hours = monday + 24 * np.arange(7)[:, None]
         else:  # all days are alike
             clock_hours = np.broadcast_to(monday, (7, slots))
@@ -85,14 +85,21 @@ class SiteSource(Source):
             if name in self._tables and (self._tables[name] != self._tables[name][0]).any()
         }
         self._fitted = _fitted_series(site)
+        self._wiring = DailyLimits(site, clock_hours, h)
 
         wear_per_kwh = usual_wear_per_kwh(objective["kind"])
-        self._traffic = self._open_traffic(wear_per_kwh)
+        self.traffic = self._open_traffic(wear_per_kwh)
         wear_per_kwh = np.mean(site.vehicles.get("wear_per_kwh", wear_per_kwh))
         units = [site.battery.session(site.chargers, slots, wear_per_kwh)] if site.battery else []
         self._batteries = to_rows(units)
-        self.shape = self._describe(check_feeders(feeders, site.chargers + len(units), slots))
+        self.shape = self._describe()
         self._warn()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if "_wiring" not in stored:  # pickled by release 0.1
+            arguments = self.site, stored["split"], self._slot_minutes, self._slots, self._objective
+            SiteSource.__init__(self, *arguments)
 
     def _open_calendar(self) -> np.ndarray:
         """Choose the split's days. Returns the hour of the week at which each slot starts."""
@@ -155,8 +162,9 @@ class SiteSource(Source):
             return given
         return (np.min if name == "min_power_kw" else np.max)(self._tables[name], axis=0)
 
-    def _describe(self, feeders: Any) -> Shape:
-        site, cars = self.site, self._traffic.dearest_cars()
+    def _describe(self) -> Shape:
+        site, cars, wiring = self.site, self.traffic.dearest_cars(), self._wiring
+        tariff = site.tariff(self._slots * self._slot_minutes / 60)
         units = np.concatenate([cars, self._batteries])
         most_kw = site.chargers * full_power_kw(cars).max() + full_power_kw(self._batteries).sum()
         if site.max_power_kw is not None:
@@ -172,48 +180,45 @@ class SiteSource(Source):
             max_power_kw=most_kw,
             prices=[np.abs(values).max() for values in prices],
             carbon_kg_per_kwh=self._possible("carbon_kg_per_kwh"),
-            tariff=site,
+            tariff=SimpleNamespace(**tariff),
         )
         return Shape(
             chargers=site.chargers + len(self._batteries),
             slots=self._slots,
             slot_minutes=self._slot_minutes,
             problem=Problem(**{"rho": rho, **self._objective}),
-            max_sessions=self._traffic.max_sessions + len(self._batteries),
+            max_sessions=self.traffic.max_sessions + len(self._batteries),
             full_power_kw=float(full_power_kw(units).max()),
             battery=any((units[name] < 1).any() for name in BATTERY),
             export=site.export_price is not None or site.export_share < 1,
-            feeders=feeders,
+            feeders=wiring.feeders[0],
             forecast_error=site.forecast_error,
             stationary=tuple(self._batteries["charger"].tolist()),
-            varies=bool(self._varying),
-            discrete=self._traffic.discrete,
-            grid=site.grid_limits(self._slots),
+            varies=bool(self._varying) or wiring.feeders_vary or wiring.grid_varies,
+            discrete=self.traffic.discrete,
+            grid=wiring.grids[0],
+            feeders_vary=wiring.feeders_vary,
+            grid_varies=wiring.grid_varies,
             costs=tuple(site.costs or ()),
             **{name: self._limit(name) for name in _LIMIT_ROWS},
-            **{name: getattr(site, name) for name in TARIFF},
+            **tariff,
         )
 
     def _warn(self) -> None:
-        site, problem = self.site, self.shape.problem
-        values = site.settings() | {"wear_per_kwh": max(site.vehicles.get("wear_per_kwh", [0]))}
-        values["priority"] = problem.priority
-        if idle := idle_settings(site.chosen | {"priority"}, values, problem.kind):
-            site.warn(idle)
-        if site.export_price is None:
-            return
-        export, prices = self._tables["export_price"], self._possible("prices")
-        if "prices" in self._fitted:
-            scores = np.linspace(-1, 1, len(prices)) * draw.SERIES_SPAN
-            chances = np.interp(export, prices, [NormalDist().cdf(score) for score in scores])
-            share = np.mean(chances * (export > prices[0]))
-        else:
-            share = np.mean(export > prices)
-        if share:
-            site.warn(
-                f"export_price is above the price in {100 * share:.3g}% of slots, where it is "
-                "lowered to the price; check the units of both"
-            )
+        site, shape = self.site, self.shape
+        load_kw = self._possible("base_load")
+        load_kw = load_kw[:, None, None] if "base_load" in self._fitted else load_kw
+        load_kw = load_kw - self._possible("pv")
+        warnings = [
+            idle_on_site(site, shape),
+            cautions.repeating_days(site, self.split or ""),
+            cautions.grid_without_room(shape.grid, np.array([load_kw, load_kw - site.pv_kwp])),
+        ]
+        if site.export_price is not None:
+            prices = self._tables["export_price"], self._possible("prices")
+            warnings.append(cautions.export_above_price(*prices, "prices" in self._fitted))
+        for warning in filter(None, warnings):
+            site.warn(warning)
 
     @property
     def digest(self) -> str:
@@ -246,10 +251,11 @@ class SiteSource(Source):
             state.episodes["day"][envs] = days
             state.episodes["week_hour"][envs] = self._week_hours[days]
         self._draw_series(state, envs, episodes)
+        self._wiring.write(state, envs)
         if len(self._batteries):
             state.sessions[envs, : len(self._batteries)] = self._batteries
             state.episodes["sessions"][envs] = len(self._batteries)
-        self._traffic.draw(episodes, state.sessions)
+        self.traffic.draw(episodes, state.sessions)
 
     def _draw_series(self, state: st.State, envs: np.ndarray, episodes: traffic.Episodes) -> None:
         site, series, tables = self.site, state.series, self._tables
@@ -282,6 +288,7 @@ class SiteSource(Source):
         for name, value in given.items():
             if value is not None and not isinstance(value, float):
                 given[name] = self._tables[name][episode["day"]]
+        clock = self._wiring.clock_of_day[episode["day"]]
         return Scenario(
             slot_minutes=shape.slot_minutes,
             chargers=shape.chargers,
@@ -290,13 +297,13 @@ class SiteSource(Source):
             problem=shape.problem,
             sessions=from_rows(state.sessions[env, : episode["sessions"]]),
             start=self.windows.starts[episode["day"]] if self.windows else start,
-            feeders=shape.feeders,
-            grid=shape.grid,
+            feeders=self._wiring.feeders[clock],
+            grid=self._wiring.grids[clock],
             costs=shape.costs,
             export_price=series[st.EXPORT_PRICE] if shape.export else None,
             forecast_error=shape.forecast_error,
             forecast_seed=int(episode["forecast_seed"]) if shape.forecast_error else None,
             pv_generation_kw=series[st.PV] if site.pv_kwp or site.pv is not None else None,
             **given,
-            **{name: getattr(site, name) for name in TARIFF},
+            **{name: getattr(shape, name) for name in TARIFF},
         )

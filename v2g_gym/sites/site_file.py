@@ -11,7 +11,7 @@ from v2g_gym.files import PathLike, check_format, read_json, read_text, read_tom
 from v2g_gym.sites import figures
 from v2g_gym.sites.fleets import check_fleets
 from v2g_gym.sites.series import SERIES, check_site_series, names_a_file
-from v2g_gym.sites.site import SETTINGS, Site
+from v2g_gym.sites.site import OF_EACH_CAR, SETTINGS, Site, with_twins
 from v2g_gym.sites.vehicles import ASSUMPTIONS
 
 FORMAT = 1
@@ -27,7 +27,13 @@ BUILT_IN = {
     "depot": "depot.toml",
 }
 _FITTED = tuple(name for name, file in BUILT_IN.items() if file.endswith(".json"))
-_KEYS = ("format", "timezone", "figures", "fleet", "sessions", "carbon", "wear_per_kwh", *SETTINGS)
+_KEYS = ("format", "timezone", "figures", "fleet", "sessions", "carbon", *OF_EACH_CAR, *SETTINGS)
+# The keys of the file's head that also have a meaning within a table.
+_ALSO_IN = {
+    "vehicles": tuple(ASSUMPTIONS),
+    "battery": ("wear_per_kwh",),
+    "feeders": ("chargers", "min_power_kw", "max_power_kw"),
+}
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".gz", ".zip", ".jsonl", ".parquet")
 
 
@@ -106,10 +112,12 @@ def _from_figures(table: dict[str, Any], name: str) -> Site:
 
 def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:
     check_format(table, FORMAT, "site file")
+    _check_places(table)
     check_keys(table, _KEYS, "site file")
     settings, recorded_power = _settings(table)
-    chosen = frozenset([*settings, *settings["vehicles"].keys() & {"wear_per_kwh"}])
     fleets = check_fleets(table.get("fleet", ()))
+    of_cars = {*settings["vehicles"], *(key for fleet in fleets for key in fleet.vehicles)}
+    chosen = frozenset([*settings, *of_cars.intersection(OF_EACH_CAR)])
     _check_cars(table, bool(fleets), recorded_power)
     if fleets:
         settings.setdefault("chargers", sum(fleet.cars for fleet in fleets))
@@ -136,12 +144,34 @@ def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:
         sessions = table["sessions"]
         sessions = {"file": sessions} if isinstance(sessions, str | os.PathLike) else sessions
         recording = read_recording(sessions, table["timezone"], folder, recorded_power)
-        read |= {"recording": recording, "files": recording.files}
+        read |= {"recording": recording, "files": (*site.files, *recording.files)}
         if "chargers" not in settings:
             read["chargers"] = recording.chargers_needed()
         if "stated_departure" in sessions.get("columns", {}):
             read["stated_departure"] = settings.get("stated_departure", True)
-    return _with_defaults(dataclasses.replace(site, **read))
+    site = _with_defaults(dataclasses.replace(site, **read))
+    site.warn_of_doubts(table)
+    return site
+
+
+def _check_places(table: Mapping[str, Any]) -> None:
+    """Refuse a known key in the wrong table. TOML puts a setting into the last one above it."""
+    for key in table.keys() & ASSUMPTIONS.keys() - set(_KEYS):
+        raise InputError(f"{key} is about the cars; move it under [vehicles]")
+    for name, content in table.items():
+        for inner in content if isinstance(content, list | tuple) else [content]:
+            for key in inner if isinstance(inner, Mapping) and name in _KEYS else ():
+                if name == "fleet" and key in ASSUMPTIONS:
+                    raise InputError(
+                        f"[[fleet]] has no {key}; for its cars write vehicles = {{ {key} = ... }}"
+                        + ", or for the site move it above the first table" * (key in _KEYS)
+                    )
+                own = key == "timezone" and "file" in inner or (name, key) == ("fleet", "vehicles")
+                if key in _KEYS and not own and key not in _ALSO_IN.get(name, ()):
+                    raise InputError(
+                        f"{key} stands under [{name}], but is a setting of the whole site; move it "
+                        "above the first table"
+                    )
 
 
 def _settings(table: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
@@ -149,10 +179,8 @@ def _settings(table: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
     settings = {key: table[key] for key in SETTINGS if key in table}
     check_keys(settings.get("vehicles", {}), ASSUMPTIONS, "[vehicles]")
     vehicles = settings["vehicles"] = dict(settings.get("vehicles", {}))
-    for key, place, name in (
-        ("carbon", settings, "carbon_kg_per_kwh"),
-        ("wear_per_kwh", vehicles, "wear_per_kwh"),
-    ):
+    for key in ("carbon", *OF_EACH_CAR):
+        place, name = (settings, "carbon_kg_per_kwh") if key == "carbon" else (vehicles, key)
         if key in table and name in place:
             raise InputError(f"{name} is given twice; keep one")
         if key in table:
@@ -186,9 +214,11 @@ def _on_figures(source: Any, settings: dict[str, Any], folder: Path) -> dict[str
     else:
         names = ", ".join(f'"{name}"' for name in _FITTED)
         raise InputError(f"figures must be {names} or a file from v2g fit, not {source!r}")
+    base = dataclasses.replace(base, grid=None) if "grid" in settings else base
     base = base.resized(settings.get("chargers", base.chargers))
-    merged = base.settings() | settings | {"vehicles": {**base.vehicles, **settings["vehicles"]}}
-    return merged | {"figures": base.figures, "files": base.files}
+    vehicles = {**base.vehicles, **settings["vehicles"]}
+    kept = {"vehicles": vehicles, "figures": base.figures, "files": base.files}
+    return base.settings() | with_twins(settings) | kept
 
 
 def _with_defaults(site: Site) -> Site:

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,9 +30,14 @@ class Windows:
     series: dict[str, np.ndarray]  # (days, slots) by name, of those from files
     stays: np.ndarray  # STAY, day after day
     first_stay: np.ndarray  # (days + 1,)
-    used: np.ndarray  # whether each recorded session is in some episode
+    stay_hours: np.ndarray  # of each recorded session, in whole slots; 0 if it is in no episode
     rows: dict[str, int]  # each row of the sessions file, by what became of it
     notes: dict[str, int]  # days left out, and sessions used with a change
+
+    @property
+    def used(self) -> np.ndarray:
+        """Whether each recorded session is in some episode."""
+        return self.stay_hours > 0
 
     def __str__(self) -> str:
         rows = ", ".join(f"{count:,} {fate}" for fate, count in self.rows.items())
@@ -47,7 +53,7 @@ class Windows:
 def windows_of(site: Site, slot_minutes: float, slots: int) -> Windows:
     """Cut the site's files, once, and report what became of each row."""
     dated = {name: one for name, one in site.series.items() if isinstance(one, Measured)}
-    key = site.chargers, site.day_starts, slot_minutes, slots, *dated.items()
+    key = "windows", site.chargers, site.day_starts, slot_minutes, slots, *dated.items()
     if key not in site.memo:
         site.memo[key] = _cut(site, dated, slot_minutes * 60, slots)
         site.warn(str(site.memo[key]))
@@ -79,23 +85,12 @@ def _cut(site: Site, dated: dict[str, Measured], slot_seconds: float, slots: int
     clock_hours = week_seconds.reshape(len(starts), -1)[whole, :-1] / 3600
     starts = [start for start, kept in zip(starts, whole, strict=True) if kept]
     series = {name: values[whole] for name, values in series.items()}
+    cars: Any = np.zeros(0, STAY), np.zeros(0, int), np.zeros(0), {}
     if site.recording:
-        stays, first_stay, used, rows = _stays(
-            site, site.recording, starts, slot_seconds, slots, notes
-        )
-    else:
-        stays, first_stay, used, rows = np.zeros(0, STAY), np.zeros(0, int), np.zeros(0, bool), {}
-    return Windows(
-        tuple(starts),
-        split[whole],
-        clock_hours,
-        series,
-        stays,
-        first_stay,
-        used,
-        rows,
-        dict(+notes),
-    )
+        cars = _stays(site, site.recording, starts, slot_seconds, slots, notes)
+    stays, first_stay, stay_hours, rows = cars
+    days = tuple(starts), split[whole], clock_hours, series
+    return Windows(*days, stays, first_stay, stay_hours, rows, dict(+notes))
 
 
 def _split(days: list[date], length: timedelta) -> np.ndarray:
@@ -120,7 +115,7 @@ def _stays(
     slots: int,
     notes: Counter[str],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, int]]:
-    """The `stays`, `first_stay`, `used` and `rows` of `Windows`."""
+    """The `stays`, `first_stay`, `stay_hours` and `rows` of `Windows`."""
     sessions = recording.sessions
     arrival, departure = recording.seconds("arrival"), recording.seconds("departure")
     stated = departure
@@ -134,7 +129,7 @@ def _stays(
         table[name] = sessions.get(name, np.nan)
     table["least_power_kw"] = table["energy_kwh"] / recording.stay_hours()
 
-    in_a_day, used = np.zeros((2, len(table)), bool)
+    in_a_day, stay_hours = np.zeros(len(table), bool), np.zeros(len(table))
     latest_departure, days = np.maximum.accumulate(departure), []
     for start in starts:
         begin = start.timestamp()
@@ -148,10 +143,10 @@ def _stays(
             day[name] = np.floor((seconds[near] - begin) / slot_seconds + 0.5)
         kept = (day["charger"] != NONE_FREE) & (day["arrival"] < slots)
         kept &= day["departure"] > np.maximum(day["arrival"], 0)
-        used[near[kept]] = True
+        stay_hours[near[kept]] = (day["departure"] - day["arrival"])[kept] * slot_seconds / 3600
         days.append(day[kept])
 
-    unseated = in_a_day & (table["charger"] == NONE_FREE)
+    used, unseated = stay_hours > 0, in_a_day & (table["charger"] == NONE_FREE)
     fates = {
         "used": used,
         "outside the usable days": ~in_a_day,
@@ -166,4 +161,4 @@ def _stays(
     too_much = used & (table["energy_kwh"] > room_kwh)
     notes["with their energy cut to the room in the battery"] = int(too_much.sum())
     first_stay = np.cumsum([0, *map(len, days)])
-    return np.concatenate(days).astype(STAY), first_stay, used, dict(+rows)
+    return np.concatenate(days).astype(STAY), first_stay, stay_hours, dict(+rows)

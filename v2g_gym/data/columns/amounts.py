@@ -27,7 +27,7 @@ def _unit(table: Table, name: str, affix: str, kind: str, role: str) -> tuple[Un
         return unit if unit and unit.kind == kind else None
 
     like = '"kWh", "Wh" or "MWh"' if kind == "energy" else '"kW" or "W"'
-    chosen = given_unit(table.options.unit.get(role), parse, table, like)
+    chosen = given_unit(table.options.unit.get(role), parse, table.error, like)
     if chosen is None and load_unit(name) and not parse(name):
         raise table.error(f"{toml(name)} is not in a unit of {kind}; correct columns, or set unit")
     return find_unit(table, name, affix, parse, chosen)

@@ -132,7 +132,7 @@ def read_hours(table: Table, name: str) -> np.ndarray:
     if holds_numbers(table, name):
         values, affix = read_numbers(table, name)
         given = given_unit(
-            table.options.unit.get("duration"), duration_unit, table, '"h", "min" or "s"'
+            table.options.unit.get("duration"), duration_unit, table.error, '"h", "min" or "s"'
         )
         unit = given or duration_unit(affix) or duration_unit(name)
         if unit is None or re.search(r"hh.?mm", name, re.I) and not given:

@@ -137,7 +137,9 @@ def is_unit(text: str) -> bool:
     return price_unit(bare) is not None
 
 
-def given_unit(text: str | None, parse: Parser, table: Table, like: str) -> Unit | None:
+def given_unit(
+    text: str | None, parse: Parser, error: Callable[[str], Exception], like: str
+) -> Unit | None:
     if text is None:
         return None
     # Any three capitals are a currency when the user says so.
@@ -145,7 +147,7 @@ def given_unit(text: str | None, parse: Parser, table: Table, like: str) -> Unit
     unknown = code and not parse(text) and parse is price_unit
     unit = parse(f"EUR{text[3:]}" if unknown else text)
     if unit is None:
-        raise table.error(f"unit = {toml(text)} is not understood here; use one like {like}")
+        raise error(f"unit = {toml(text)} is not understood here; use one like {like}")
     return unit._replace(name=text, currency=text[:3]) if unknown else unit
 
 

@@ -106,8 +106,9 @@ def _check_one_series(table: Table, times: TimeColumns, value: str) -> None:
 def find_value_unit(
     table: Table, name: str, values: np.ndarray, affix: str, quantity: Quantity
 ) -> units.Unit:
-    chosen = units.given_unit(table.options.unit, quantity.parse_unit, table, quantity.examples)
-    unit, origin = units.find_unit(table, name, affix, quantity.parse_unit, chosen)
+    parse = quantity.parse_unit
+    chosen = units.given_unit(table.options.unit, parse, table.error, quantity.examples)
+    unit, origin = units.find_unit(table, name, affix, parse, chosen)
     typical = float(np.nanmedian(np.abs(values))) if not np.isnan(values).all() else 0.0
     if unit is None:
         raise table.error(
