@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.vec_env import JointVecEnv
 from v2g_gym.cars import CarVectorEnv
-from v2g_gym.engine.keywords import Keywords
+from v2g_gym.learn.batch import ViewKeywords
 
 
 class CarVecEnv(JointVecEnv):
@@ -18,7 +18,7 @@ class CarVecEnv(JointVecEnv):
         sites: there are `sites` × chargers environments, so keep `n_steps` small.
         levels: makes the action discrete, for DQN.
         seed: that of the first reset.
-        keywords: those of `gym.make("V2G-v0")`.
+        keywords: those of `CarVectorEnv`.
 
     Raises:
         InputError: an argument, or a file that it names, cannot be used.
@@ -30,7 +30,7 @@ class CarVecEnv(JointVecEnv):
         *,
         levels: int | None = None,
         seed: int | None = None,
-        **keywords: Unpack[Keywords],
+        **keywords: Unpack[ViewKeywords],
     ) -> None:
         self.cars = cars = CarVectorEnv(sites, levels=levels, autoreset_mode="SameStep", **keywords)
         self.batch, self.layout, self.render_mode = cars.batch, cars.layout, None
@@ -55,14 +55,14 @@ class CarVecEnv(JointVecEnv):
         self._returns += rewards
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         seconds = round(time.time() - self._began, 6)
-        for seat in np.flatnonzero(ended).tolist():
-            infos[seat] = {
-                "terminal_observation": info["final_obs"][seat],
+        for env in np.flatnonzero(ended).tolist():
+            infos[env] = {
+                "terminal_observation": info["final_obs"][env],
                 "TimeLimit.truncated": False,
             }
-            if length := int(self._lengths[seat]):  # a vacancy is no episode worth reporting
-                infos[seat]["episode"] = {
-                    "r": self._returns[seat].item(),
+            if length := int(self._lengths[env]):  # a vacancy is no episode worth reporting
+                infos[env]["episode"] = {
+                    "r": self._returns[env].item(),
                     "l": length,
                     "t": seconds,
                 }

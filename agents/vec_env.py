@@ -146,7 +146,7 @@ class LearnVecEnv(V2GVecEnv):
 
     Args:
         num_envs, seed, full_info, threads: as for `V2GVecEnv`.
-        keywords: those of `gym.make("V2GLearn-v0")`, with `control` and `levels`.
+        keywords: those of `gym.make("V2GLearn-v0")`.
     """
 
     batch_type = LearnBatch

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import torch
 from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.utils import LinearSchedule
 
 from agents import CarVecEnv, load_policy
 from baselines import evaluate
@@ -25,6 +26,7 @@ from v2g_gym import PROBLEMS
 RUNS, EPISODES = Path("runs", "learners"), 100
 TASKS = [(site, problem) for problem in PROBLEMS for site in ("residential", "workplace")]
 CPU_SECONDS, DEFAULT_STEPS = 60, 200_000
+LAST_RATE = 0.02  # of the first learning rate
 SEEDS = {"PPO": (0, 1, 2), "SAC": (0,), "DQN": (0,)}
 
 
@@ -62,19 +64,37 @@ SETTINGS: dict[str, tuple[Any, int, dict[str, Any]]] = {
 }
 
 
+def untrained(method: str, seed: int, **keywords: Any) -> Any:
+    """A model with its `SETTINGS`, on the per-car view of the env with these keywords."""
+    torch.set_num_threads(1)
+    algorithm, sites, arguments = SETTINGS[method]
+    arguments = copy.deepcopy(arguments)  # SB3 writes into policy_kwargs
+    env = CarVecEnv(sites, levels=9 if algorithm is DQN else None, **keywords)
+    return algorithm("MlpPolicy", env, seed=1000 * seed, device="cpu", **arguments)
+
+
+def train_ppo(steps: int, seed: int = 0, **keywords: Any) -> PPO:
+    """Stock PPO after so many steps of the per-car view. The learning rate falls linearly."""
+    model = untrained("PPO", seed, **keywords)
+    rate = model.learning_rate
+    model.lr_schedule = LinearSchedule(rate, LAST_RATE * rate, 1.0)
+    return model.learn(steps)
+
+
+def train_for(seconds: float, model: Any) -> Any:
+    """The same by CPU time, for any model."""
+    ends_at, rate = time.process_time() + seconds, model.learning_rate
+    model.lr_schedule = lambda _: rate * max(LAST_RATE, (ends_at - time.process_time()) / seconds)
+    return model.learn(10**9, callback=lambda *_: time.process_time() < ends_at)
+
+
 def train(_: None, run: Run) -> None:
     torch.set_num_threads(1)
     keywords: dict[str, Any] = {"site": run.site, "problem": run.problem}
     if run.method == "defaults":
         model = PPO("MlpPolicy", gym.make("V2GLearn-v0", **keywords), seed=run.seed, device="cpu")
         return model.learn(DEFAULT_STEPS).save(run.path)
-    algorithm, sites, arguments = SETTINGS[run.method]
-    arguments = copy.deepcopy(arguments)  # SB3 writes into policy_kwargs
-    env = CarVecEnv(sites, levels=9 if algorithm is DQN else None, **keywords)
-    model = algorithm("MlpPolicy", env, seed=1000 * run.seed, device="cpu", **arguments)
-    ends_at, rate = time.process_time() + CPU_SECONDS, arguments["learning_rate"]
-    model.lr_schedule = lambda _: rate * max(0.02, (ends_at - time.process_time()) / CPU_SECONDS)
-    model.learn(10**9, callback=lambda *_: time.process_time() < ends_at)
+    model = train_for(CPU_SECONDS, untrained(run.method, run.seed, **keywords))
     return model.save(run.path, exclude=["lr_schedule"])
 
 

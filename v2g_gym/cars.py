@@ -1,5 +1,6 @@
 """The per-car view: a vector env in which each episode is one car's stay."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import gymnasium as gym
@@ -7,11 +8,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
-from v2g_gym.engine.keywords import Keywords
 from v2g_gym.errors import InputError, check_integer
-from v2g_gym.learn import LearnSpace, Posing
-from v2g_gym.learn.batch import LearnBatch
-from v2g_gym.learn.seats import Seats, show_cars
+from v2g_gym.learn.batch import LearnBatch, ViewKeywords
+from v2g_gym.learn.spaces import HasView, LearnSpace
+from v2g_gym.learn.stays import StayScheduler
 from v2g_gym.limits import MAX_ENVS
 from v2g_gym.model.layout import Layout
 from v2g_gym.vector_env import check_autoreset_mode
@@ -19,7 +19,7 @@ from v2g_gym.vector_env import check_autoreset_mode
 _DAYS_PER_SITE = 5  # in play at most; enough for sites whose chargers are vacant 80% of the time
 
 
-class CarVectorEnv(gym.vector.VectorEnv):
+class CarVectorEnv(gym.vector.VectorEnv, HasView):
     """One small policy for all chargers: each sub-environment sees, and steers, a single car.
 
     Its observation, action and guard are those of V2GLearn-v0, and its reward is what the car's
@@ -33,7 +33,7 @@ class CarVectorEnv(gym.vector.VectorEnv):
         sites: how many sites' worth of chargers to serve.
         levels: makes the action discrete, as in V2GLearn-v0.
         autoreset_mode: Gymnasium's next-step or same-step mode.
-        keywords: those of V2G-v0, apart from `reward`, `action_units` and `render_mode`.
+        keywords: those of V2GLearn-v0, apart from `control`, `reward` and `render_mode`.
 
     Raises:
         InputError: an argument, or a file that it names, cannot be used.
@@ -45,7 +45,7 @@ class CarVectorEnv(gym.vector.VectorEnv):
         *,
         levels: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        **keywords: Unpack[Keywords],
+        **keywords: Unpack[ViewKeywords],
     ) -> None:
         sites = check_integer(sites, "sites", 1, MAX_ENVS // _DAYS_PER_SITE)
         self.autoreset_mode = mode = check_autoreset_mode(autoreset_mode)
@@ -55,12 +55,13 @@ class CarVectorEnv(gym.vector.VectorEnv):
             raise InputError("the per-car view has its own reward and does not render; use V2G-v0")
         self.metadata = {"render_modes": [], "autoreset_mode": mode}
         self.batch = LearnBatch(sites * _DAYS_PER_SITE, control="charger", **keywords)
-        self.posing, self.num_envs = Posing("car", levels), sites * self.layout.chargers
-        self.single_observation_space = LearnSpace(self.layout, self.posing)
-        self.single_action_space = self.posing.action_space(1)
+        self.view = dataclasses.replace(self.batch.view, control="car", levels=levels)
+        self.num_envs = sites * self.layout.chargers
+        self.single_observation_space = LearnSpace(self.layout, self.view)
+        self.single_action_space = self.view.action_space(1)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._seats: Seats | None = None
+        self._stays: StayScheduler | None = None
 
     @property
     def layout(self) -> Layout:
@@ -75,33 +76,35 @@ class CarVectorEnv(gym.vector.VectorEnv):
         super().reset(seed=seed)
         notice = int(self.autoreset_mode == AutoresetMode.NEXT_STEP)
         observation = self.batch.new_observation()
-        self._seats = Seats(self.batch, self.num_envs, notice, self.np_random, observation)
-        return self._show(self._seats, observation)
+        self._stays = StayScheduler(self.batch, self.num_envs, notice, self.np_random, observation)
+        return self._show(self._stays, observation)
 
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        if (seats := self._seats) is None:
+        if (stays := self._stays) is None:
             raise gym.error.ResetNeeded("no episode is running; call reset() first")
-        asked = self.posing.read(actions, self.action_space.shape or ()).ravel()
-        taken, places = seats.taken, seats.places
+        asked = self.view.read(actions, self.action_space.shape or ()).ravel()
+        taken, places = stays.taken, stays.places
         action, rewards = np.zeros(self.batch.state.occupant.shape), np.zeros(self.num_envs)
         action.put(places, asked[taken])
         observation = self.batch.step(action).observation
-        rewards[taken] = self.batch.car_reward_scale * self.batch.lesson.car_rewards.take(places)
-        ended = seats.tick(observation)
-        seen, info = self._show(seats, observation)
+        rewards[taken] = self.batch.car_rewards().take(places)
+        ended = stays.tick(observation)
+        seen, info = self._show(stays, observation)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, object)
-            for seat in np.flatnonzero(ended).tolist():
-                final[seat] = np.zeros(seen.shape[1], np.float32)
+            for env in np.flatnonzero(ended).tolist():
+                final[env] = np.zeros(seen.shape[1], np.float32)
             info |= {"final_obs": final, "_final_obs": ended.copy()}
             info |= {"final_info": {}, "_final_info": ended.copy()}
         return seen, rewards, ended, np.zeros_like(ended), info
 
-    def _show(self, seats: Seats, observation: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    def _show(
+        self, stays: StayScheduler, observation: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         seen = np.zeros(self.observation_space.shape or (), np.float32)
-        show_cars(observation, seats.places, seats.taken, seen)
+        stays.show(observation, seen)
         plugged = np.zeros(self.num_envs, bool)
-        plugged[seats.taken] = True
+        plugged[stays.taken] = True
         return seen, {"plugged": plugged, "_plugged": np.ones_like(plugged)}

@@ -1,16 +1,17 @@
 """V2G-v0 as a PettingZoo parallel environment, with one agent for each charger."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from v2g_gym.engine.keywords import Keywords
 from v2g_gym.env import V2GEnv
-from v2g_gym.errors import check_choice, require_extra, suggest
-from v2g_gym.model.layout import ObservationSpace
+from v2g_gym.errors import InputError, check_choice, require_extra, suggest
+from v2g_gym.learn import LearnSpace, V2GLearnEnv, by_car
+from v2g_gym.model.layout import Layout, ObservationSpace
 from v2g_gym.model.scenario import Scenario
 
 require_extra("multi-agent", "pettingzoo")
@@ -18,60 +19,66 @@ require_extra("multi-agent", "pettingzoo")
 from pettingzoo import ParallelEnv  # noqa: E402
 
 
-def parallel_env(rewards: str = "team", **env_keywords: Unpack[Keywords]) -> "V2GParallelEnv":
+def parallel_env(
+    rewards: str | None = None, *, view: str | None = None, **env_keywords: Any
+) -> "V2GParallelEnv":
     """V2G-v0 with an agent for each charger.
 
     Args:
-        rewards: with "team" each agent gets the single-agent reward. With "charger" each gets its
-            own part of it, and the parts sum to it.
-        env_keywords: those of `gym.make("V2G-v0")`.
+        rewards: with "team", the default, each agent gets the single-agent reward. With "charger"
+            each gets its own part of it, and the parts sum to it. The per-car view has "team"
+            and its own default, "difference": what the agent's choice saved the site.
+        view: "car" gives each agent the observation, action and guard of the per-car view.
+        env_keywords: those of `gym.make("V2G-v0")`, or with the view those of `CarVectorEnv`.
     """
-    return V2GParallelEnv(rewards, **env_keywords)
+    return V2GParallelEnv(rewards, view=view, **env_keywords)
 
 
 class V2GParallelEnv(ParallelEnv):
     """Agents `charger_0`, ... all live for the whole episode; a vacant one's action is ignored.
 
-    An agent observes its own car, the site, and the feeders it hangs on (innermost first), in
-    the single env's encoding; `layout.decode` reads that. `state()` is the single env's
-    observation. An action is `Box(-1, 1, (1,))`.
+    Without a view, an agent observes its row of `by_agent`, which `layout.decode` reads, and an
+    action is `Box(-1, 1, (1,))`. `state()` is the observation of `env`, the single-agent env.
 
     Args:
-        rewards, env_keywords: as for `parallel_env`.
+        rewards, view, env_keywords: as for `parallel_env`.
     """
 
     metadata = {**V2GEnv.metadata, "name": "v2g_v0", "is_parallelizable": True}
 
-    def __init__(self, rewards: str = "team", **env_keywords: Unpack[Keywords]) -> None:
-        self.team = check_choice(rewards, ("team", "charger"), "rewards") == "team"
-        self.env = env = V2GEnv(**env_keywords)
-        self.render_mode, self.state_space, whole = (
-            env.render_mode,
-            env.observation_space,
-            env.layout,
-        )
-        self.possible_agents = [f"charger_{n}" for n in range(whole.chargers)]
+    def __init__(
+        self, rewards: str | None = None, *, view: str | None = None, **env_keywords: Any
+    ) -> None:
+        self.per_car = view is not None and check_choice(view, ("car",), "view") == "car"
+        choices = ("difference", "team") if self.per_car else ("team", "charger")
+        self.rewards = check_choice(choices[0] if rewards is None else rewards, choices, "rewards")
+        self.team = self.rewards == "team"
+        if self.rewards == "difference" and env_keywords.get("reward") == "cost":
+            raise InputError('reward="cost" is that of the whole site; add rewards="team"')
+        make: Any = functools.partial(V2GLearnEnv, control="charger") if self.per_car else V2GEnv
+        self.env = env = make(**env_keywords)
+        self.render_mode, self.state_space = env.render_mode, env.observation_space
+        self.layout = env.layout if self.per_car else agent_layout(env.layout)
+        self.possible_agents = [f"charger_{n}" for n in range(env.layout.chargers)]
         self.agents: list[str] = []
-
-        own_feeders: list[list[int]] = [[] for _ in range(whole.chargers)]
-        for feeder in sorted(range(len(whole.feeders)), key=lambda f: len(whole.feeders[f])):
-            for charger in whole.feeders[feeder]:
-                own_feeders[charger].append(feeder)
-        depth = max(map(len, own_feeders))
-        # Index −1 picks the absent limits that `_observe` appends.
-        self._feeders = np.array([own + [-1] * (depth - len(own)) for own in own_feeders], int)
-        self.layout = dataclasses.replace(
-            whole, chargers=1, site_chargers=whole.chargers, feeders=((0,),) * depth
-        )
-        high = env.batch.spaces()[1].high[0]
-        self.observation_spaces = {a: ObservationSpace(self.layout) for a in self.possible_agents}
-        self.action_spaces = {a: gym.spaces.Box(-high, high, (1,)) for a in self.possible_agents}
+        self.observation_spaces, self.action_spaces = {}, {}
+        for agent in self.possible_agents:
+            self.observation_spaces[agent], self.action_spaces[agent] = self._new_spaces()
         self._state: np.ndarray | None = None
+
+    def _new_spaces(self) -> tuple[Any, Any]:
+        if not self.per_car:
+            high = self.env.action_space.high[0]
+            return ObservationSpace(self.layout), gym.spaces.Box(-high, high, (1,))
+        view = dataclasses.replace(self.env.batch.view, control="car")
+        space = LearnSpace(self.layout, view)
+        space.multi_agent = True
+        return space, view.action_space(1)
 
     def observation_space(self, agent: str) -> gym.spaces.Box:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> gym.spaces.Box:
+    def action_space(self, agent: str) -> gym.Space:
         return self.action_spaces[agent]
 
     @property
@@ -101,7 +108,9 @@ class V2GParallelEnv(ParallelEnv):
         state, reward, ended, _, info = self.env.step(action)
         requested_kw, power_kw = info.pop("requested_kw"), info.pop("power_kw")
         rewards = [reward] * len(agents)
-        if not self.team:
+        if self.rewards == "difference":
+            rewards = self.env.batch.car_rewards()[0].tolist()
+        elif self.rewards == "charger":
             rewards = self.env.batch.charger_rewards(power_kw[None])[0].tolist()
         if ended:
             self.agents = []
@@ -114,16 +123,8 @@ class V2GParallelEnv(ParallelEnv):
 
     def _observe(self, state: np.ndarray) -> dict[str, np.ndarray]:
         self._state, whole = state, self.env.layout
-        places, count = whole.slices, whole.chargers
-        site = state[places["site"].start : places["feeders"].start]
-        absent = np.repeat(np.array([-1, 1], np.float32), whole.feeder_slots)
-        feeders = np.append(state[places["feeders"]], absent).reshape(-1, len(absent))
-        parts = [
-            state[places["chargers"]].reshape(count, -1),
-            np.broadcast_to(site, (count, len(site))),
-            feeders[self._feeders].reshape(count, -1),
-        ]
-        return dict(zip(self.possible_agents, np.concatenate(parts, axis=1), strict=True))
+        rows = by_car(state, whole.chargers) if self.per_car else by_agent(whole, state)
+        return dict(zip(self.possible_agents, rows, strict=True))
 
     def state(self) -> np.ndarray:
         if self._state is None:
@@ -135,3 +136,41 @@ class V2GParallelEnv(ParallelEnv):
 
     def close(self) -> None:
         self.env.close()
+
+
+def agent_layout(layout: Layout) -> Layout:
+    """The layout of an agent's observation. A grid limit keeps the weights of all chargers.
+
+    Args:
+        layout: that of V2G-v0.
+    """
+    feeders = ((0,),) * _own_feeders(layout.feeders, layout.chargers).shape[1]
+    return dataclasses.replace(layout, chargers=1, site_chargers=layout.chargers, feeders=feeders)
+
+
+def by_agent(layout: Layout, observation: np.ndarray) -> np.ndarray:
+    """A row for each agent: its car, the site, its feeders (innermost first), and the grid.
+
+    Args:
+        layout, observation: V2G-v0's; one observation or a batch.
+    """
+    place, rows = layout.slices["feeders"], (*observation.shape[:-1], layout.chargers)
+    edges = layout.slices["site"].start, place.start, place.stop
+    cars, site, feeders, grid = np.split(observation, edges, axis=-1)
+    site, grid = (part[..., None, :].repeat(layout.chargers, axis=-2) for part in (site, grid))
+    feeders = feeders.reshape(*rows[:-1], len(layout.feeders), 2 * layout.feeder_slots)
+    no_limits = np.repeat(np.array([-1, 1], np.float32), layout.feeder_slots)
+    feeders = np.insert(feeders, len(layout.feeders), no_limits, axis=-2)
+    own = feeders[..., _own_feeders(layout.feeders, layout.chargers), :]
+    return np.concatenate([cars.reshape(*rows, -1), site, own.reshape(*rows, -1), grid], axis=-1)
+
+
+@functools.lru_cache(maxsize=8)
+def _own_feeders(feeders: tuple[tuple[int, ...], ...], chargers: int) -> np.ndarray:
+    """(N, depth): the feeders that each charger hangs on, padded with −1."""
+    paths: list[list[int]] = [[] for _ in range(chargers)]
+    for feeder in sorted(range(len(feeders)), key=lambda f: len(feeders[f])):
+        for charger in feeders[feeder]:
+            paths[charger].append(feeder)
+    depth = max(map(len, paths))
+    return np.array([path + [-1] * (depth - len(path)) for path in paths], int)

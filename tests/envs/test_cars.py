@@ -28,12 +28,12 @@ def stays(cars, steps):
         seen, rewards, ended, truncated, info = cars.step(policy(seen))
         assert not (truncated.any() or ended[resetting].any() or rewards[resetting].any())
         assert np.array_equal(info["plugged"], seen[:, PLUGGED] > 0)
-        for seat in np.flatnonzero(ended):
-            finished.append(np.array(running[seat]))
-            running[seat] = []
+        for env in np.flatnonzero(ended):
+            finished.append(np.array(running[env]))
+            running[env] = []
         resetting = ended & (cars.autoreset_mode.value == "NextStep")
-        for seat in np.flatnonzero(~resetting):
-            running[seat].append(seen[seat])
+        for env in np.flatnonzero(~resetting):
+            running[env].append(seen[env])
     assert all(len(set(rows[:, PLUGGED])) == 1 for rows in finished)
     return [rows for rows in finished if rows[0, PLUGGED]]
 
@@ -73,15 +73,15 @@ def test_a_reward_is_what_the_cars_own_choice_saved_the_site():
     cars, action = CarVectorEnv(1, scenario=day, autoreset_mode="SameStep"), [[0.4], [-0.7]]
     env = gym.make("V2GLearn-v0", scenario=day, control="charger")
     cars.reset(seed=0), env.reset()
-    plan = play(env, lambda _: np.zeros(2))[1]
+    base_kw = play(env, lambda _: np.zeros(2))[1]
     env.reset()
     rewards, now = cars.step(np.array(action))[1], env.step(np.ravel(action))[4]["power_kw"]
 
     def cost(*changes_kw):  # in the first slot; each is made up evenly in the rest of the stay
         shares = [(1, 1), (-1 / 3, -1 / 2), (-1 / 3, -1 / 2), (-1 / 3, 0)]
-        return reference.cost(day, plan + np.multiply(shares, changes_kw))
+        return reference.cost(day, base_kw + np.multiply(shares, changes_kw))
 
-    first, second = now - plan[0]
+    first, second = now - base_kw[0]
     saved = cost(0, second) - cost(first, second), cost(first, 0) - cost(first, second)
     assert rewards == pytest.approx(cars.batch.car_reward_scale * np.array(saved))
 
@@ -93,4 +93,4 @@ def test_stable_baselines_trains_on_it(algorithm, levels):
     model.learn(256)
     lengths = [episode["l"] for episode in model.ep_info_buffer]
     assert len(lengths) > 10 and 1 <= min(lengths) <= max(lengths) <= 12
-    assert model.observation_space.posing.control == "car"
+    assert model.observation_space.view.control == "car"

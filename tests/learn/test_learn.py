@@ -14,7 +14,7 @@ from stable_baselines3.common.env_checker import check_env as check_sb3_env
 from tests import reference
 from tests.scenarios import any_scenarios, play, play_schedule, small
 from v2g_gym import ALL_PROBLEMS, InputError
-from v2g_gym.learn import CAR_VALUES, SITE_VALUES, by_car
+from v2g_gym.learn import CAR_VALUES, SITE_VALUES
 
 controls = st.sampled_from(["site", "charger"])
 
@@ -35,7 +35,7 @@ def test_checkers_pass_without_a_warning(control, levels):
 
 @settings(max_examples=150)
 @given(any_scenarios, controls, st.booleans())
-def test_the_return_is_what_is_saved_against_the_plan(scenario, control, guard):
+def test_the_return_is_what_is_saved_against_the_base_policy(scenario, control, guard):
     env, offsets = gym.make("V2GLearn-v0", scenario=scenario, control=control, guard=guard), []
     for seed in range(3):
         total, power, infos, seen = play_view(env, seed)
@@ -60,11 +60,11 @@ def test_the_episodes_and_the_plain_reward_are_those_of_v2g():
 
 
 @pytest.mark.parametrize(
-    ("kind", "plan_kw"), [("user_friendly", [2.5] * 4), ("load_flattening", [0.5, 4.5, 0.5, 4.5])]
+    ("kind", "base_kw"), [("user_friendly", [2.5] * 4), ("load_flattening", [0.5, 4.5, 0.5, 4.5])]
 )
-def test_action_zero_is_the_steady_rate_or_levels_the_load(kind, plan_kw):
+def test_action_zero_is_the_steady_rate_or_levels_the_load(kind, base_kw):
     env = gym.make("V2GLearn-v0", scenario=small({}, kind=kind, base_load_kw=[12, 8, 12, 8]))
-    assert play(env, lambda _: np.zeros(1))[1].ravel() == pytest.approx(plan_kw)
+    assert play(env, lambda _: np.zeros(1))[1].ravel() == pytest.approx(base_kw)
 
 
 @pytest.mark.parametrize(("levels", "actions"), [(None, [[-1], [1], [7]]), (5, [0, 4, 4])])
@@ -126,14 +126,6 @@ def test_the_vector_env_equals_single_ones(keywords):
             copy.deepcopy(native) if slot == 5 else native,
         )
         np.testing.assert_equal(native.step(action), sync.step(action))
-
-
-def test_the_site_view_shows_the_mean_of_the_cars():
-    site, each = (gym.make("V2GLearn-v0", control=c).reset(seed=3)[0] for c in ("site", "charger"))
-    rows = by_car(each)
-    present = rows[rows[:, len(SITE_VALUES) + CAR_VALUES.index("plugged")] > 0]
-    assert rows.shape == (25, len(site)) and len(present) > 1
-    np.testing.assert_allclose(present.mean(axis=0), site, atol=1e-5)
 
 
 @pytest.mark.parametrize(

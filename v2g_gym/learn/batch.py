@@ -1,28 +1,41 @@
 """A batch of environments, seen through a learning view."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from v2g_gym.engine.batch import Batch, Step, check_finite
-from v2g_gym.engine.keywords import Keywords
+from v2g_gym.engine.keywords import Keywords, open_source
 from v2g_gym.errors import InputError, check_choice
 from v2g_gym.kernel.guard import new_claims
 from v2g_gym.kernel.state import OUTCOME_ROWS, REWARD, new_scratch
 from v2g_gym.kernel.step import count_beyond
 from v2g_gym.learn import step as kernel
-from v2g_gym.learn.plan import PLAN, new_outlook
-from v2g_gym.learn.posing import LearnSpace, Posing
-from v2g_gym.learn.reward import ACCOUNT, HINDSIGHT_ROWS, REHEARSED
+from v2g_gym.learn.base_policy import BASE_POLICY, new_outlook
+from v2g_gym.learn.extras import EXTRA_VALUES, MARGINS, observe_extras
+from v2g_gym.learn.features import CAR_SIZE
+from v2g_gym.learn.own_costs import OwnSavings
+from v2g_gym.learn.reward import ACCOUNT, HINDSIGHT_ROWS, TWIN
+from v2g_gym.learn.spaces import HasView, LearnSpace, ViewSpec
 from v2g_gym.limits import check_state_size
+from v2g_gym.model.grid import GridRows
 from v2g_gym.sites.source import Source
 
-_TRIAL_EPISODES, _TRIAL_ACTION = 8, 0.5
+_TRIAL_EPISODES, _TRIAL_ACTION = 8, 0.5  # a few days of exploring, to scale the rewards
+_HEDGED_SHARE = 0.98  # of the drivers leave no earlier than `hedge=True` allows for
 _scales: WeakKeyDictionary[Source, dict[Any, tuple[float, float]]] = WeakKeyDictionary()
 
 
-class LearnBatch(Batch):
+class ViewKeywords(Keywords, total=False):
+    """The keywords of every view: those of V2G-v0, and two fields of `ViewSpec`."""
+
+    extras: Sequence[str] | None  # by default the groups whose option is on
+    hedge: bool | float | None  # True takes the hours from the training episodes
+
+
+class LearnBatch(Batch, HasView):
     """`Batch` with the actions, observations and rewards of V2GLearn-v0."""
 
     def __init__(
@@ -34,44 +47,64 @@ class LearnBatch(Batch):
         source: Source | None = None,
         threads: int | None = None,
         calibrate: bool = True,
-        **keywords: Unpack[Keywords],
+        **view_keywords: Unpack[ViewKeywords],
     ) -> None:
-        self.posing = Posing(check_choice(control, ("site", "charger"), "control"), levels)
-        if keywords.get("action_units") not in (None, "fraction"):
-            raise InputError("these actions are changes to a plan; leave out action_units")
-        reward = check_choice(keywords.get("reward") or "shaped", ("cost", "shaped"), "reward")
-        keywords["reward"] = "cost"
-        if keywords.get("guard") is None:
-            keywords["guard"] = True
-        self.settings = settings = np.zeros(1, kernel.SETTINGS)
-        settings["by_charger"], settings["shaped"] = control == "charger", reward == "shaped"
-        super().__init__(envs, source=source, threads=threads, **keywords)
+        keywords: dict[str, Any] = {k: v for k, v in view_keywords.items() if v is not None}
+        extras, hedge = keywords.pop("extras", None), keywords.pop("hedge", False)
+        if keywords.get("action_units", "fraction") != "fraction":
+            raise InputError("these actions are changes to a base policy; leave out action_units")
+        reward = check_choice(keywords.get("reward", "shaped"), ("cost", "shaped"), "reward")
+        source = source or open_source(**keywords)
+        if extras is None:
+            shape = source.shape
+            on = {
+                "steps": shape.discrete,
+                "grid": shape.grid,
+                "costs": shape.costs,
+                "drivers": hedge,
+            }
+            extras = [group for group in on if on[group]]
+        hours = _hedge_hours(source) if hedge is True else hedge or 0.0
+        control = check_choice(control, ("site", "charger"), "control")
+        self.view, self.against_twin = ViewSpec(control, levels, extras, hours), reward == "shaped"
         self.reward_scale = self.car_reward_scale = 1.0
-        if reward == "shaped" and calibrate:
+        keywords = {"guard": True} | keywords | {"reward": "cost"}
+        super().__init__(envs, source=source, threads=threads, **keywords)
+        if self.against_twin and calibrate:
             self.reward_scale, self.car_reward_scale = _reward_scales(self)
-        settings["guard"], settings["reward_scale"] = self.layout.guard, self.reward_scale
+            self.view_state.settings["reward_scale"] = self.reward_scale
 
     def spaces(self) -> tuple[Any, Any]:
-        return LearnSpace(self.layout, self.posing), self.posing.action_space(self.layout.chargers)
+        return LearnSpace(self.layout, self.view), self.view.action_space(self.layout.chargers)
 
     def _observation_size(self) -> int:
         return self.spaces()[0].shape[0]
 
     def _allocate(self) -> None:
-        rehearsed_slots = self.slots if self.settings["shaped"][0] else 0
-        size_bytes = self.envs * self.layout.chargers * rehearsed_slots * REHEARSED.itemsize
-        check_state_size(size_bytes, self.envs, self.layout.chargers, self.slots)
+        view, chargers = self.view, self.layout.chargers
+        twin_slots, cells = self.slots if self.against_twin else 0, (self.envs, chargers)
+        check_state_size(self.envs * chargers * twin_slots * TWIN.itemsize, *cells, self.slots)
         super()._allocate()
-        chargers = self.envs, self.layout.chargers
-        self.lesson = kernel.Lesson(
-            settings=self.settings,
-            plans=np.zeros(chargers, PLAN),
-            accounts=np.zeros(chargers, ACCOUNT),
-            rehearsed=np.zeros((self.envs, rehearsed_slots, self.layout.chargers), REHEARSED),
-            hindsight=np.zeros((self.envs, HINDSIGHT_ROWS, self.slots + 1)),
-            car_rewards=np.zeros(chargers),
+        settings = np.zeros(1, kernel.SETTINGS)
+        settings["by_charger"], settings["car_size"] = (
+            view.control == "charger",
+            len(view.car_values),
         )
-        self._arrays = self._arrays, tuple(self.lesson)
+        settings["guard"], settings["shaped"] = self.layout.guard, self.against_twin
+        settings["hedge_slots"] = round(view.hedge * 60 / self.layout.slot_minutes)
+        settings["reward_scale"] = self.reward_scale
+        self.view_state = kernel.ViewState(
+            settings=settings,
+            bases=np.zeros(cells, BASE_POLICY),
+            accounts=np.zeros(cells, ACCOUNT),
+            twin=np.zeros((self.envs, twin_slots, chargers), TWIN),
+            hindsight=np.zeros((self.envs, HINDSIGHT_ROWS, self.slots + 1)),
+            car_rewards=np.zeros(cells),
+            twin_kwh=np.zeros(cells if self.own_costs else (0, 0)),
+        )
+        self._arrays = self._arrays, tuple(self.view_state)
+        self._extras = np.array([EXTRA_VALUES.index(name) for name in view.car_values[CAR_SIZE:]])
+        self._grid = tuple(GridRows.of(self.playing.shape.grid, chargers, self.slots))
 
     def _new_scratch(self) -> tuple[Any, ...]:
         chargers, slots = self.layout.chargers, self.slots
@@ -80,13 +113,19 @@ class LearnBatch(Batch):
         )
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        super().__setstate__(attributes | {"settings": np.array(attributes["settings"])})
-        for own, stored in zip(self.lesson, attributes["lesson"], strict=True):
+        super().__setstate__(attributes)
+        for own, stored in zip(self.view_state, attributes["view_state"], strict=True):
             own[...] = stored
 
     def _start(self, part: int, envs: np.ndarray, fresh: bool, observation: np.ndarray) -> None:
         work = np.zeros(self.layout.chargers), np.zeros((OUTCOME_ROWS, 1))
         kernel.start(self._arrays, self._scratch[part], envs, fresh, *work, observation)
+        if len(self._extras):
+            self._observe_extras(envs, observation)
+
+    def _observe_extras(self, envs: np.ndarray, observation: np.ndarray) -> None:
+        margins = np.zeros(self.layout.chargers, MARGINS)
+        observe_extras(self._arrays, self._grid, margins, envs, self._extras, observation)
 
     def resume(self, envs: np.ndarray, observation: np.ndarray) -> None:
         """Let paused environments go on, and observe them."""
@@ -94,13 +133,38 @@ class LearnBatch(Batch):
         self._start(0, envs, False, observation)
 
     def read_action(self, action: Any, shape: tuple[int, ...]) -> np.ndarray:
-        return self.posing.read(action, shape).reshape(self.envs, -1)
+        return self.view.read(action, shape).reshape(self.envs, -1)
 
     def step(self, action: np.ndarray) -> Step:
         if count_beyond(action, 1e300):
             check_finite(action)
         requested_kw = np.zeros((self.envs, self.layout.chargers))
-        return self._run(kernel.advance, action, requested_kw, requested_kw)
+        step = self._run(kernel.advance, action, requested_kw, requested_kw)
+        if (own := self.own_costs) and self.against_twin:
+            savings = OwnSavings(own, self.state, self.view_state)
+            saved = self.reward_scale * savings.book(step.power_kw, self.view_state.twin_kwh)
+            # The batch has taken the terms off the reward as they are, which this undoes.
+            step.outcome[REWARD] += step.outcome[list(own.rows.values())].sum(axis=0) + saved
+        if len(self._extras):
+            self._observe_extras(np.arange(self.envs), step.observation)
+        return step
+
+    def car_rewards(self) -> np.ndarray:
+        """The (B, N) difference rewards of the last step; 0 where a charger was vacant."""
+        return self.car_reward_scale * self.view_state.car_rewards
+
+
+def _hedge_hours(source: Source) -> float:
+    """By how much the drivers of the training episodes overstate their stays, but for a few."""
+    try:
+        trial = LearnBatch(8 * _TRIAL_EPISODES, source=source.training(), threads=1, reward="cost")
+    except InputError as error:
+        raise InputError(f"hedge=True: {error}, or give hedge in hours") from None
+    trial.begin([0, 0, 2])
+    sessions = trial.state.sessions
+    cars = sessions[np.arange(sessions.shape[1]) < trial.state.episodes["sessions"][:, None]]
+    late_slots = np.append(cars["stated_departure"] - cars["departure"], 0).clip(min=0)
+    return np.quantile(late_slots, _HEDGED_SHARE, method="higher") * trial.layout.slot_minutes / 60
 
 
 def _reward_scales(batch: LearnBatch) -> tuple[float, float]:
@@ -108,25 +172,18 @@ def _reward_scales(batch: LearnBatch) -> tuple[float, float]:
 
     They come from a few fixed episodes with random actions, so they suit any site and any units.
     """
-    known, layout = _scales.setdefault(batch.source, {}), batch.layout
-    key = batch.posing.control, layout.guard, layout.forecast_slots
-    if key not in known:
-        trial = LearnBatch(
-            _TRIAL_EPISODES,
-            control=batch.posing.control,
-            source=batch.source,
-            threads=1,
-            calibrate=False,
-            guard=layout.guard,
-            forecast_slots=layout.forecast_slots,
-        )
+    known, layout, view = _scales.setdefault(batch.source, {}), batch.layout, batch.view
+    same: dict[str, Any] = {"control": view.control, "hedge": view.hedge, "guard": layout.guard}
+    same["forecast_slots"] = layout.forecast_slots
+    if (key := tuple(same.values())) not in known:
+        trial = LearnBatch(_TRIAL_EPISODES, source=batch.source, threads=1, calibrate=False, **same)
         trial.begin([0, 0, 1])
         rng, sizes, counts = np.random.default_rng(0), np.zeros(2), np.zeros(2)
-        shape = trial.envs, trial.posing.width(layout.chargers)
+        shape = trial.envs, view.width(layout.chargers)
         for _ in range(min(trial.slots, max(1, round(7 * 24 * 60 / layout.slot_minutes)))):
             plugged = trial.state.occupant >= 0
             rewards = trial.step(rng.normal(0, _TRIAL_ACTION, shape)).outcome[REWARD]
-            sizes += np.abs(rewards).sum(), np.abs(trial.lesson.car_rewards[plugged]).sum()
+            sizes += np.abs(rewards).sum(), np.abs(trial.car_rewards()[plugged]).sum()
             counts += plugged.any(axis=1).sum(), plugged.sum()
         site, car = (
             float(f"{n / size:.2g}") if size > 1e-30 else 1.0

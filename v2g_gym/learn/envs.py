@@ -2,9 +2,8 @@
 
 from typing import Any, Unpack
 
-from v2g_gym.engine.keywords import Keywords
 from v2g_gym.env import V2GEnv
-from v2g_gym.learn.batch import LearnBatch
+from v2g_gym.learn.batch import LearnBatch, ViewKeywords
 from v2g_gym.vector_env import V2GVectorEnv
 
 
@@ -13,19 +12,19 @@ class V2GLearnEnv(V2GEnv):
 
     | Part | Here |
     |---|---|
-    | action | a change to a sensible plan: 0 follows it, and ±1 are full charge and discharge |
+    | action | a change to a base policy: 0 follows it, and ±1 are full charge and discharge |
     | guard | on, so that exploring strands no car |
     | observation | `SITE_VALUES`, then `CAR_VALUES` for each charger or averaged; of order 1 |
-    | reward | what the slot saves against the plan; the return is a·(J of the plan − J) |
+    | reward | what the slot saves against the base policy; the return is a·(its J − J) |
     | info | as in V2G-v0: its terms sum to J |
 
     Args:
         control: "site" takes one number a slot, and its spaces fit any number of chargers.
             "charger" takes one for each charger.
         levels: makes the action discrete, with so many even steps from −1 to 1. With an odd
-            number, the middle one follows the plan.
+            number, the middle one follows the base policy.
         keywords: those of V2G-v0. `reward="cost"` gives its plain reward, `guard=False` turns the
-            guard off, and `action_units` does not apply.
+            guard off, and `action_units` does not apply. `ViewKeywords` adds `extras` and `hedge`.
 
     Raises:
         InputError: a keyword, or a file that it names, cannot be used.
@@ -35,7 +34,7 @@ class V2GLearnEnv(V2GEnv):
     batch: LearnBatch
 
     def __init__(
-        self, *, control: str = "site", levels: int | None = None, **keywords: Unpack[Keywords]
+        self, *, control: str = "site", levels: int | None = None, **keywords: Unpack[ViewKeywords]
     ) -> None:
         given: dict[str, Any] = {"control": control, "levels": levels, **keywords}
         super().__init__(**given)
@@ -51,7 +50,7 @@ class V2GLearnVectorEnv(V2GVectorEnv):
 
     Args:
         num_envs, autoreset_mode, threads, max_episode_steps: as for `V2GVectorEnv`.
-        keywords: those of `V2GLearnEnv`, with `control` and `levels`.
+        keywords: those of `V2GLearnEnv`.
     """
 
     batch_type = LearnBatch

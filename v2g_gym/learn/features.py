@@ -1,4 +1,7 @@
-"""The compact observation. Every value is a ratio, so it means the same on a site of any size."""
+"""The compact observation. Every value is a ratio, so it means the same on a site of any size.
+
+The small factors on the values only spread each over about −1 to 1. Saved models depend on them.
+"""
 
 import math
 
@@ -10,9 +13,12 @@ from v2g_gym.kernel.costs import site_slope
 from v2g_gym.kernel.forecast import foresee, site_limits_kw
 from v2g_gym.kernel.jit import Record, inline, inner
 from v2g_gym.kernel.state import State, record
-from v2g_gym.learn.plan import Outlook, make_plan
+from v2g_gym.learn.base_policy import Outlook, run_base_policy
 
 BOUND = 4.0
+# `pull` divides by the cost's curvature, and linear costs have none. At the meter, a rise of a
+# tenth of the highest price then reads as 1. A car that only minds the price nears the bound.
+METER_CURVATURE, PRICE_CURVATURE = 0.4, 0.01
 
 
 def _values(*names: str) -> np.dtype:
@@ -29,8 +35,8 @@ SITE = _values(
     "time_left",  # of the episode
     "occupancy",
     "steady_load",  # the sum of the steady rates
-    "limit_room",  # between the plan and the upper limit
-    "load_rise_2h",  # the mean planned load so far ahead, less the present one
+    "limit_room",  # between the base policy's power and the upper limit
+    "load_rise_2h",  # the mean expected load so far ahead, less the present one
     "load_rise_6h",
     "load_rise_24h",
     "price_rise_2h",  # the same for the price, in shares of the highest
@@ -47,8 +53,8 @@ CAR = _values(
     "plan",  # what action 0 adds to the steady rate
     "highest_power",
     "lowest_power",
-    "room",  # in the battery
-    "load_rise",  # the mean planned load of its stay, less the present one, for each car
+    "room",  # headroom in the battery
+    "load_rise",  # the mean expected load of its stay, less the present one, for each car
     "pull",  # what it gains by charging now rather than later, over the cost's curvature
     "price_rank",  # the share of its stay that it must charge, less the share that is cheaper
 )
@@ -63,42 +69,43 @@ def soft(value: float) -> float:
 
 @inner
 def observe_view(
-    state: State, env: int, plans: np.ndarray, outlook: Outlook, by_charger: bool, out: np.ndarray
+    state: State, env: int, settings: Record, bases: np.ndarray, outlook: Outlook, out: np.ndarray
 ) -> None:
     """The site's values, then those of each charger or their mean over the cars present."""
     episode = state.episodes[env]
     for k in range(len(out)):
         out[k] = 0.0
-    site, cars = out[:SITE_SIZE].view(SITE)[0], out[SITE_SIZE:].view(CAR)
+    site = out[:SITE_SIZE].view(SITE)[0]
     observe_clock(episode, state.series.shape[2], site)
     if episode.cars == 0:
         return
-    window = make_plan(state, env, plans, outlook)
+    window = run_base_policy(state, env, settings.hedge_slots, bases, outlook)
     foresee_prices(state, env, window, outlook)
-    full_kw = steady_kw = planned_kw = 0.0
+    full_kw = steady_kw = base_kw = 0.0
     for k in range(episode.cars):
         charger = state.plugged[env, k]
-        car, plan = state.sessions[env, np.uint32(state.occupant[env, charger])], plans[charger]
+        car, base = state.sessions[env, np.uint32(state.occupant[env, charger])], bases[charger]
+        first = SITE_SIZE + charger * settings.by_charger * settings.car_size
         add_car(
             car,
             state.car_costs[env, charger],
-            plan,
+            base,
             episode,
             state.energy_kwh[env, charger],
             outlook,
-            np.float32(1.0 if by_charger else 1 / episode.cars),
-            cars[charger if by_charger else 0],
+            np.float32(1.0 if settings.by_charger else 1 / episode.cars),
+            out[first : first + CAR_SIZE].view(CAR)[0],
         )
         full_kw += full_power_kw(car)
-        steady_kw += plan.steady_kw
-        planned_kw += plan.power_kw
+        steady_kw += base.steady_kw
+        base_kw += base.power_kw
 
-    occupancy, load_kw, costs = episode.cars / len(plans), outlook.load_kw[0], episode.site_costs
+    occupancy, load_kw, costs = episode.cars / len(bases), outlook.load_kw[0], episode.site_costs
     per_kw = 4 * occupancy / max(full_kw, 1e-9)
-    base_kw = state.series[env, st.BASE_LOAD, episode.slot]
-    max_kw = site_limits_kw(state, env, episode.slot, base_kw)[1]
+    base_load_kw = state.series[env, st.BASE_LOAD, episode.slot]
+    max_kw = site_limits_kw(state, env, episode.slot, base_load_kw)[1]
     site.occupancy, site.steady_load = 2 * occupancy, soft(steady_kw * per_kw)
-    site.limit_room = min(max((max_kw - planned_kw) * per_kw, -2.0), 2.0)
+    site.limit_room = min(max((max_kw - base_kw) * per_kw, -2.0), 2.0)
     h, loads_kw, per_price = episode.slot_hours, outlook.load_sum_kw, 4 / episode.price_scale
     site.load_rise_2h = soft(rise(loads_kw, 2 / h, window) * per_kw)
     site.load_rise_6h = soft(rise(loads_kw, 6 / h, window) * per_kw)
@@ -154,19 +161,15 @@ def foresee_prices(state: State, env: int, window: int, outlook: Outlook) -> Non
 def add_car(
     car: Record,
     cost: Record,
-    plan: Record,
+    base: Record,
     episode: Record,
     energy_kwh: float,
     outlook: Outlook,
     weight: np.float32,
     out: Record,
 ) -> None:
-    h, site, left, seen = (
-        episode.slot_hours,
-        episode.site_costs,
-        plan.deadline_slots,
-        plan.seen_slots,
-    )
+    h, site = episode.slot_hours, episode.site_costs
+    left, seen = base.deadline_slots, base.seen_slots
     full_kw, per_seen = max(full_power_kw(car), 1e-9), 1 / seen
     per_kw, hours = 1 / full_kw, left * h
     low_kw, high_kw = power_interval(car, energy_kwh, h)
@@ -180,20 +183,20 @@ def add_car(
         stayed = episode.slot - car.arrival
         stay = max(car.stated_departure - car.arrival, stayed + 1)
         gain += cost.per_waiting_kwh * h * (left - 1) * (stayed / 2 + (left + 1) / 6) / stay
-    # Costs without curvature count a rise of a tenth of the highest price as much.
     curvature = 2 * (cost.per_kw2 + site.per_kw2 * episode.cars) * full_kw
-    curvature += 0.4 * site.per_price * episode.price_scale + 0.01 * cost.per_price + 1e-30
+    curvature += METER_CURVATURE * site.per_price * episode.price_scale
+    curvature += PRICE_CURVATURE * cost.per_price + 1e-30
 
     out.plugged += weight
     out.stay_left += weight * 2 * hours / (8 + hours)
     out.urgency += weight / left
-    out.steady_rate += weight * 2 * plan.steady_kw * per_kw
-    out.plan += weight * soft(3 * (plan.power_kw - plan.steady_kw) * per_kw)
+    out.steady_rate += weight * 2 * base.steady_kw * per_kw
+    out.plan += weight * soft(3 * (base.power_kw - base.steady_kw) * per_kw)
     out.highest_power += weight * high_kw * per_kw
     out.lowest_power += weight * low_kw * per_kw
     out.room += weight * min((car.capacity_kwh - energy_kwh) * per_kw / 3, 2.0)
-    out.load_rise += weight * soft(3 * plan.load_rise_kw * per_kw / episode.cars)
+    out.load_rise += weight * soft(3 * base.load_rise_kw * per_kw / episode.cars)
     out.pull += weight * soft(4 * gain / curvature)
     out.price_rank += (
-        weight * 2 * (plan.steady_kw * per_kw - outlook.cheaper_slots[seen] * per_seen)
+        weight * 2 * (base.steady_kw * per_kw - outlook.cheaper_slots[seen] * per_seen)
     )

@@ -1,9 +1,9 @@
-"""The views' reward: what a slot saves against the plan, that is against action 0 throughout.
+"""The views' reward: what a slot saves against the base policy, that is against action 0.
 
-Each episode is first rehearsed with the plan. Its costs serve as a control variate: they depend on
-no action, and taking them off removes most of the scatter between days. Potential-based shaping
-then brings later effects forward. The potential is the cost to come if each car followed the
-rehearsal, and made up its difference in energy evenly. So the return is J of the plan less J.
+The base policy first plays a twin of each episode. Its costs serve as a control variate: they
+depend on no action, and taking them off removes most of the scatter between days. Potential-based
+shaping then brings later effects forward. The potential is the cost to come if each car followed
+its twin, and made up its difference in energy evenly. So the return is the twin's J less J.
 """
 
 import numpy as np
@@ -13,22 +13,22 @@ from v2g_gym.kernel.battery import due_kwh, reach_kwh
 from v2g_gym.kernel.costs import carbon_cost, linear_cost, meter_cost, site_slope
 from v2g_gym.kernel.jit import Record, inline
 from v2g_gym.kernel.state import State, record
-from v2g_gym.learn.plan import Outlook, steady_rate_kw
+from v2g_gym.learn.base_policy import Outlook, steady_rate_kw
 
 # Rows of an environment's hindsight: the load to be expected, and running sums of the prices.
 LOAD, PRICE_SUM, EXPORT_SUM = range(HINDSIGHT_ROWS := 3)
 
-# A charger in one slot of the rehearsal.
-REHEARSED = record(power_kw=float, saving=float)
+# A charger in one slot of the twin episode.
+TWIN = record(power_kw=float, saving=float)
 
 # The reward's account of the car at a charger.
 ACCOUNT = record(
     session=np.int64,
     end=np.int64,  # the slot after its last
-    cost_to_come=float,  # in its own terms, at a steady rate
-    extra_kw=float,  # on top of the rehearsal, in each slot that is left
+    cost_to_come=float,  # in the car's terms, at a steady rate
+    extra_kw=float,  # on top of its twin's power, in each slot that is left
     # Of the last slot.
-    saving=float,  # in its own terms
+    saving=float,  # in the car's terms
     now_kw=float,  # by how much its power differed from the expected one
     later_kw=float,  # by how much that changed `extra_kw`
 )
@@ -51,7 +51,7 @@ def open_account(
     if account.session != state.occupant[env, charger]:
         account.session, account.extra_kw = state.occupant[env, charger], 0.0
         slot = state.episodes[env].slot
-        account.cost_to_come = own_cost_to_come(state, env, charger, slot, hindsight, account)
+        account.cost_to_come = steady_cost_to_come(state, env, charger, slot, hindsight, account)
 
 
 @inline
@@ -60,15 +60,15 @@ def note_saving(
 ) -> None:
     """After the slot is paid."""
     slot, expected = state.episodes[env].slot, account.cost_to_come
-    account.cost_to_come = own_cost_to_come(state, env, charger, slot + 1, hindsight, account)
+    account.cost_to_come = steady_cost_to_come(state, env, charger, slot + 1, hindsight, account)
     account.saving = expected - account.cost_to_come - state.own_cost[env, charger]
 
 
 @inline
-def own_cost_to_come(
+def steady_cost_to_come(
     state: State, env: int, charger: int, slot: int, hindsight: np.ndarray, account: Record
 ) -> float:
-    """What a car's own terms cost if it charges at a steady rate from `slot` on."""
+    """What a car's terms cost if it charges at a steady rate from `slot` on."""
     episode, slots = state.episodes[env], state.series.shape[2]
     car, cost = state.sessions[env, account.session], state.car_costs[env, charger]
     account.end = end = min(car.departure, slots)
@@ -78,7 +78,9 @@ def own_cost_to_come(
     need_kwh = due_kwh(car, car.departure, slots) - energy_kwh
     rate_kw = steady_rate_kw(car, need_kwh, left * h)
     lost_kwh = max(0.0, energy_kwh + need_kwh - reach_kwh(car, energy_kwh, left, h))
-    total = left * cost.per_kw2 * rate_kw**2 + episode.rho * lost_kwh
+    # A rate below the charger's minimum is met by switching that on and off.
+    mean_square = abs(rate_kw) * max(abs(rate_kw), car.min_on_kw)
+    total = left * cost.per_kw2 * mean_square + episode.rho * lost_kwh
     if cost.per_price + cost.per_discharged_kw > 0:
         price = (hindsight[PRICE_SUM, end] - hindsight[PRICE_SUM, slot]) / left
         export_price = (hindsight[EXPORT_SUM, end] - hindsight[EXPORT_SUM, slot]) / left
@@ -96,7 +98,7 @@ def reward_slot(
     state: State,
     env: int,
     power_kw: np.ndarray,
-    rehearsed: np.ndarray,
+    twin: np.ndarray,
     load_kw: np.ndarray,
     accounts: np.ndarray,
     outlook: Outlook,
@@ -110,12 +112,14 @@ def reward_slot(
     slot, site, chargers = episode.slot, episode.site_costs, state.plugged[env, : episode.cars]
     saving = now_kw = later_kw = 0.0
     end = slot + 1
+    for charger in range(len(car_rewards)):
+        car_rewards[charger] = 0.0
     for charger in chargers:
         account, slots_later = accounts[charger], accounts[charger].end - slot - 1
-        account.now_kw = power_kw[charger] - rehearsed[charger].power_kw - account.extra_kw
+        account.now_kw = power_kw[charger] - twin[charger].power_kw - account.extra_kw
         account.later_kw = -account.now_kw / slots_later if slots_later else 0.0
         account.extra_kw += account.later_kw
-        car_rewards[charger] = account.saving - rehearsed[charger].saving
+        car_rewards[charger] = account.saving - twin[charger].saving
         saving += car_rewards[charger]
         now_kw += account.now_kw
         later_kw += account.later_kw

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from v2g_gym.kernel.jit import entry
 from v2g_gym.learn.batch import LearnBatch
-from v2g_gym.learn.features import CAR_SIZE, SITE_SIZE
+from v2g_gym.learn.features import SITE_SIZE
 
 _NEVER = np.iinfo(np.int64).max
 
 
-class Seats:
-    """Days are drawn in order. Each starts as soon as there is a seat for all its cars.
+class StayScheduler:
+    """Days are drawn in order. Each starts as soon as there are envs for all its cars.
 
-    `clock` counts observations. A seat's episode must end `notice` steps before it shows a new
-    car: 1 in Gymnasium's next-step mode. That may leave a car of a very full day without a seat
-    for a few slots, in which it follows the plan.
+    Here an env is a sub-environment of the per-car view, and a day is an episode of the batch.
+    `clock` counts observations. An env's episode must end `notice` steps before it shows a new
+    car: 1 in Gymnasium's next-step mode. That may leave a car of a very full day without an env
+    for a few slots, in which it follows the base policy.
     """
 
     def __init__(
@@ -26,27 +26,34 @@ class Seats:
         observation: np.ndarray,
     ) -> None:
         self.batch, self.notice, self.rng, self.clock = batch, notice, rng, 0
-        # By seat: its car's place in a (days, chargers) array, and when that is shown.
+        # By env: its car's place in a (days, chargers) array, and when that is shown.
         self.place, self.shown_from, self.shown_until = np.zeros((3, count), np.int64)
         self.free_from = np.zeros(count, np.int64)
-        # By day, and by session of a day; a seated car's time is `_NEVER`.
+        # By day, and by session of a day; `_NEVER` once the car has an env.
         self.day_starts = np.full(batch.envs, -batch.slots)
         self.comes_at: np.ndarray = np.full(batch.state.sessions.shape, _NEVER)
-        self.booked = np.zeros(batch.slots + 4 * notice + 1, np.int64)  # seats, from now on
-        self.drawn: tuple[int, np.ndarray] | None = None  # the next day, and the seats it needs
+        self.booked = np.zeros(batch.slots + 4 * notice + 1, np.int64)  # envs, from now on
+        self.drawn: tuple[int, np.ndarray] | None = None  # the next day, and the envs it needs
         batch.state.episodes["paused"] = True
         self._fill(0, observation)
 
     def tick(self, observation: np.ndarray) -> np.ndarray:
-        """Move on after a step of the batch. Return which seats' episodes end."""
+        """Move on after a step of the batch. Return which envs' episodes end."""
         self.clock += 1
         self.booked[:-1], self.booked[-1] = self.booked[1:], 0
         ended = self.shown_until == self.clock
         ended[self._fill(self.notice, observation)] = True
         return ended
 
+    def show(self, observation: np.ndarray, seen: np.ndarray) -> None:
+        """Copy the site's and the car's values into the rows of `seen` that show a car."""
+        chargers = self.batch.layout.chargers
+        day, charger = np.divmod(self.places, chargers)
+        cars = observation[:, SITE_SIZE:].reshape(len(observation), chargers, -1)
+        seen[self.taken] = np.hstack([observation[day, :SITE_SIZE], cars[day, charger]])
+
     def _fill(self, notice: int, observation: np.ndarray) -> np.ndarray:
-        """Start days and seat their cars. Return the seats that were given out."""
+        """Start days and give their cars envs. Return the envs that were given out."""
         self._book_days(notice, observation)
         if len(starting := np.flatnonzero(self.day_starts == self.clock)):
             self.batch.resume(starting, observation)
@@ -54,18 +61,18 @@ class Seats:
         waiting = np.flatnonzero(self.comes_at <= self.clock + notice)
         cars, day = self.batch.state.sessions.take(waiting), waiting // self.comes_at.shape[1]
         until = self.day_starts[day] + np.minimum(cars["departure"], self.batch.slots)
-        gone = until <= self.clock + notice  # while it waited for a seat
-        seated = np.flatnonzero(~gone)[: len(free)]
-        gone[seated], seats = True, free[: len(seated)]
+        gone = until <= self.clock + notice  # while it waited for an env
+        served = np.flatnonzero(~gone)[: len(free)]
+        gone[served], envs = True, free[: len(served)]
         self.comes_at.put(waiting[gone], _NEVER)
-        self.shown_from[seats], self.shown_until[seats] = self.clock + notice, until[seated]
-        self.free_from[seats] = until[seated] + 2 * self.notice
-        self.place[seats] = (day * self.batch.layout.chargers + cars["charger"])[seated]
+        self.shown_from[envs], self.shown_until[envs] = self.clock + notice, until[served]
+        self.free_from[envs] = until[served] + 2 * self.notice
+        self.place[envs] = (day * self.batch.layout.chargers + cars["charger"])[served]
         self.taken = np.flatnonzero(
             (self.shown_from <= self.clock) & (self.clock < self.shown_until)
         )
         self.places = self.place[self.taken]
-        return seats
+        return envs
 
     def _book_days(self, notice: int, observation: np.ndarray) -> None:
         while self.drawn or self._draw(observation):
@@ -95,17 +102,3 @@ class Seats:
         changes = np.bincount(cars["arrival"], minlength=size) - np.bincount(ends, minlength=size)
         self.drawn = day, changes.cumsum()
         return True
-
-
-@entry
-def show_cars(
-    observation: np.ndarray, places: np.ndarray, seats: np.ndarray, seen: np.ndarray
-) -> None:
-    """Fill the `seats` rows of `seen` with the site's and the car's values at these places."""
-    chargers = (observation.shape[1] - SITE_SIZE) // CAR_SIZE
-    for k in range(len(seats)):
-        day, charger = divmod(places[k], chargers)
-        for value in range(SITE_SIZE):
-            seen[seats[k], value] = observation[day, value]
-        for value in range(SITE_SIZE, SITE_SIZE + CAR_SIZE):
-            seen[seats[k], value] = observation[day, value + charger * CAR_SIZE]

@@ -1,0 +1,137 @@
+"""What tells one learning view from another, and its spaces."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from v2g_gym.engine.batch import as_numbers
+from v2g_gym.errors import InputError, check_choice, check_integer, check_number, shown
+from v2g_gym.learn.extras import EXTRA_VALUES, GROUPS
+from v2g_gym.learn.features import BOUND, CAR, SITE
+from v2g_gym.model.layout import Layout
+from v2g_gym.model.traces import TracedBox
+from v2g_gym.moved import keep_old_names
+
+SITE_VALUES: tuple[str, ...] = SITE.names or ()
+CAR_VALUES: tuple[str, ...] = CAR.names or ()
+MAX_LEVELS = 1001
+
+
+@dataclass(frozen=True)
+class ViewSpec:
+    """A view's actions and observations. Saved models hold it, so new fields need defaults.
+
+    Args:
+        control: one action for the "site", one for each "charger", or that of a single "car".
+        levels: the number of evenly spaced actions from −1 to 1; None is continuous.
+        extras: the groups of further values that are observed of each car.
+        hedge: the hours by which the base policy aims to finish before a stated departure.
+
+    Raises:
+        InputError: a field is invalid.
+    """
+
+    control: str = "site"
+    levels: int | None = None
+    extras: tuple[str, ...] = ()
+    hedge: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice(self.control, ("site", "charger", "car"), "control")
+        if self.levels is not None:
+            object.__setattr__(self, "levels", check_integer(self.levels, "levels", 2, MAX_LEVELS))
+        if not isinstance(self.extras, list | tuple):
+            raise InputError(f'extras must be a list like ["grid"], not {shown(self.extras)}')
+        chosen = {check_choice(group, GROUPS, "extras") for group in self.extras}
+        object.__setattr__(self, "extras", tuple(group for group in GROUPS if group in chosen))
+        object.__setattr__(self, "hedge", check_number(self.hedge, "hedge", 0, 1e6))
+
+    def __str__(self) -> str:
+        options = [f"{name}={value}" for name, value in vars(self).items() if value][1:]
+        return ", ".join([f"{self.control} view", *options])
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those with which V2GLearn-v0 plays a policy of this view; of a car's, see `by_car`."""
+        control = "site" if self.control == "site" else "charger"
+        return {
+            "control": control,
+            "levels": self.levels,
+            "extras": self.extras,
+            "hedge": self.hedge,
+        }
+
+    @property
+    def car_values(self) -> tuple[str, ...]:
+        """The names in a car's block of the observation: `CAR_VALUES`, then the extras."""
+        chosen = {name for group in self.extras for name in GROUPS[group]}
+        return (*CAR_VALUES, *(name for name in EXTRA_VALUES if name in chosen))
+
+    def width(self, chargers: int) -> int:
+        """The number of actions, which is also that of observed blocks of `car_values`."""
+        return chargers if self.control == "charger" else 1
+
+    def action_space(self, chargers: int) -> gym.Space:
+        if self.levels is None:
+            return gym.spaces.Box(-1.0, 1.0, (self.width(chargers),), np.float32)
+        if self.control == "charger":
+            return gym.spaces.MultiDiscrete([self.levels] * chargers)
+        return gym.spaces.Discrete(self.levels)
+
+    def read(self, action: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """An action of the given shape as float64 numbers, where 0 is the base policy."""
+        given = as_numbers(action, shape)
+        if self.levels is None:
+            return given
+        if (given != np.rint(given).clip(0, self.levels - 1)).any():
+            raise ValueError(f"the action must be whole numbers from 0 to {self.levels - 1}")
+        return np.asarray(given / ((self.levels - 1) / 2) - 1)
+
+
+class HasView:
+    """Keeps `posing`, the released name of `view`."""
+
+    view: ViewSpec
+    posing = property(lambda self: self.view)
+
+
+class LearnSpace(TracedBox, HasView):
+    """A view's observation space. A model keeps it, so `evaluate` knows what it was trained on.
+
+    Args:
+        layout: that of V2G-v0 with the same keywords.
+        posing: the view, which becomes the attribute `view`.
+    """
+
+    multi_agent = False  # an agent of `parallel_env` lives on from car to car
+
+    def __init__(self, layout: Layout, posing: ViewSpec) -> None:
+        self.layout, self.view = layout, posing
+        size = len(SITE_VALUES) + self.view.width(layout.chargers) * len(self.view.car_values)
+        super().__init__(-BOUND, BOUND, (size,), np.float32)
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__({"view": state.get("posing"), **state})
+
+
+def by_car(observation: np.ndarray, chargers: int | None = None) -> np.ndarray:
+    """Turn observations of `control="charger"` into those of the per-car view.
+
+    Args:
+        observation: one or a batch.
+        chargers: their number, which is needed if the view has `extras`.
+
+    Returns:
+        A row for each charger, of shape (..., chargers, values): the site's, then its own.
+    """
+    site, cars = np.split(np.asarray(observation), [len(SITE_VALUES)], axis=-1)
+    if chargers is None and cars.shape[-1] % len(CAR_VALUES):
+        raise ValueError("these observations have extras; call by_car(observation, chargers)")
+    cars = cars.reshape(*cars.shape[:-1], chargers or cars.shape[-1] // len(CAR_VALUES), -1)
+    site = np.broadcast_to(site[..., None, :], (*cars.shape[:-1], len(SITE_VALUES)))
+    return np.concatenate([site, cars], axis=-1)
+
+
+keep_old_names(__name__)
