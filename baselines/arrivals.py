@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from baselines.optimum.car_slots import CarSlots
 from v2g_gym import Session, View
-from v2g_gym.engine.batch import Batch
+from v2g_gym.engine.sample import Sample
 from v2g_gym.sites.source import Source
 
 BIN_HOURS = 2
 _BINS = 7 * 24 // BIN_HOURS
 _STAY_CLASSES = 25
 _LEAST_CARS = 0.02  # a group expected to hold fewer is not worth its variables
-# A group of cars acts as one large car: these add up, and the others are averaged.
+# A stand-in has the means of these. If it is one large car, the first kind add up.
 _SUMMED = ("min_power_kw", "max_power_kw", "capacity_kwh", "min_kwh", "initial_kwh", "target_kwh")
 _AVERAGED = (
     *("degradation", "wear_per_kwh", "cost_weight", "priority_weight", "battery_weight"),
@@ -33,6 +33,14 @@ class Group:
     mean: dict[str, float]
 
 
+class StandIn(NamedTuple):
+    """A typical car, in a plan's slots, that counts for several which are likely to come."""
+
+    car: Session
+    due_kwh: float  # within the plan
+    cars: float
+
+
 @dataclass(frozen=True)
 class Expectations:
     groups: dict[int, list[Group]]  # by bin of the week
@@ -42,15 +50,9 @@ class Expectations:
     @classmethod
     def learn(cls, training: Source) -> Self:
         """From some hundred episodes of the training split (fewer on a very large site)."""
-        shape = training.shape
-        episodes = int(np.clip(10_000_000 // (shape.chargers * shape.slots), 14, 1400))
-        batch = Batch(episodes, source=training, forecast_slots=1, threads=1)
-        batch.begin([0])
-        state, h = batch.state, shape.slot_minutes / 60
-        used = np.arange(shape.max_sessions) < state.episodes["sessions"][:, None]
-        arrives = (state.sessions["arrival"] > 0) & (state.sessions["stationary"] == 0)
-        episode, index = np.nonzero(used & arrives)
-        rows, start_hour = state.sessions[episode, index], state.episodes["week_hour"]
+        shape, h = training.shape, training.shape.slot_minutes / 60
+        rows, episode, start_hour = Sample.draw(training)
+        rows, episode = rows[rows["arrival"] > 0], episode[rows["arrival"] > 0]
         bins = _bin_of(start_hour[episode] + rows["arrival"] * h)
         slot_bins = _bin_of(start_hour[:, None] + np.arange(1, shape.slots) * h)
         times_seen = np.bincount(slot_bins.ravel(), minlength=_BINS) * h / BIN_HOURS
@@ -76,10 +78,13 @@ class Expectations:
         return cls(groups, early_counts + early_counts.sum(axis=0) / max(len(rows), 1))
 
     def sessions(self, view: View, slots: int) -> Iterator[tuple[Session, float]]:
-        """Stand-ins, on chargers past the real ones, for the cars of the next `slots` slots.
+        """Each of `stand_ins` as one large car, with the energy that it is due."""
+        for car, due_kwh, cars in self.stand_ins(view, slots):
+            summed = {name: cars * getattr(car, name) for name in _SUMMED}
+            yield replace(car, degradation=car.degradation / cars, **summed), cars * due_kwh
 
-        Each comes with the energy it is due within those slots.
-        """
+    def stand_ins(self, view: View, slots: int) -> Iterator[StandIn]:
+        """For the cars of the next `slots` slots, on chargers past the real ones."""
         h, charger = float(view.slot_hours), len(view.plugged)
         now = float(24 * view.weekday + view.hour)
         for number in range(int(now // BIN_HOURS), math.ceil((now + slots * h) / BIN_HOURS)):
@@ -90,9 +95,9 @@ class Expectations:
                 cars = group.cars * (end - first) / BIN_HOURS
                 if cars < _LEAST_CARS or arrival >= slots:
                     continue
-                session = _stand_in(group, cars, charger, arrival, h)
-                share = min(1.0, (slots - arrival) / (session.departure - arrival))
-                yield session, share * (session.target_kwh - session.initial_kwh)
+                car = _typical_car(group, charger, arrival, h)
+                share = min(1.0, (slots - arrival) / (car.departure - arrival))
+                yield StandIn(car, share * (car.target_kwh - car.initial_kwh), cars)
                 charger += 1
 
     def price_early_departures(self, cells: CarSlots, stated_stay_slots: np.ndarray) -> None:
@@ -122,9 +127,8 @@ def _bin_of(week_hour: np.ndarray) -> np.ndarray:
     return (week_hour // BIN_HOURS).astype(int) % _BINS
 
 
-def _stand_in(group: Group, cars: float, charger: int, arrival: int, h: float) -> Session:
-    fields: dict[str, float] = {k: v * cars if k in _SUMMED else v for k, v in group.mean.items()}
-    fields["degradation"] /= cars  # the power is shared among them
+def _typical_car(group: Group, charger: int, arrival: int, h: float) -> Session:
+    fields = dict(group.mean)
     for name in ("initial_kwh", "target_kwh"):  # means may cross by rounding
         fields[name] = min(max(fields[name], fields["min_kwh"]), fields["capacity_kwh"])
     departure = arrival + max(1, round(group.stay_hours / h))

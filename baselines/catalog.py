@@ -3,6 +3,7 @@
 from typing import Any
 
 from baselines.arrivals import Expectations
+from baselines.drivers import SurvivalMPC
 from baselines.envs import batch_of, own_space
 from baselines.mpc import MPC
 from baselines.policy import Policy, RandomPolicy, RulePolicy
@@ -10,7 +11,8 @@ from baselines.rules import RULES
 from v2g_gym import InputError
 from v2g_gym.errors import check_choice
 
-POLICIES = (*RULES, "random", "mpc", "mpc_expected")
+POLICIES = (*RULES, "random", "mpc", "mpc_expected", "mpc_survival")
+LEARNING = ("mpc_expected", "mpc_survival")  # these need a training split
 
 
 def make_policy(name: str, env: Any) -> Policy:
@@ -35,4 +37,6 @@ def make_policy(name: str, env: Any) -> Policy:
         return MPC(batch.layout)
     if name == "mpc_expected":
         return MPC(batch.layout, Expectations.learn(batch.source.training()))
+    if name == "mpc_survival":
+        return SurvivalMPC(batch.layout, batch.source.training())
     return RulePolicy(batch.layout, RULES[name])

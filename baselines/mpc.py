@@ -1,7 +1,8 @@
 """Model predictive control (MPC) on the optimum's model, from observations alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,13 +15,16 @@ from baselines.policy import Policy
 from baselines.rules import extend, least_laxity_first
 from v2g_gym import Layout, View
 from v2g_gym.errors import check_choice
+from v2g_gym.kernel.own_costs import hour_of_day
+from v2g_gym.model.charger import VOLTAGE_V
+from v2g_gym.model.grid import GridRows
 from v2g_gym.model.problem import site_costs
 from v2g_gym.model.session import MAX_DEPARTURE, SESSION_ROW, to_rows
 
 _COPIED = (
     *("min_power_kw", "max_power_kw", "capacity_kwh", "degradation", "wear_per_kwh"),
     *("cost_weight", "priority_weight", "battery_weight"),
-    *("charge_efficiency", "discharge_efficiency", "taper_start"),
+    *("charge_efficiency", "discharge_efficiency", "taper_start", "min_on_kw", "step_kw"),
 )
 
 
@@ -33,11 +37,13 @@ class Forecast(NamedTuple):
     carbon_kg_per_kwh: np.ndarray
     limits_kw: np.ndarray  # (lower and upper, slots)
     feeder_kw: np.ndarray  # (feeders, lower and upper, slots)
+    grid_room: np.ndarray = np.zeros((0, 1))  # (limits, slots)
 
     @classmethod
-    def of(cls, view: View, slots: int) -> Self:
+    def of(cls, view: View, slots: int, layout: Layout | None = None) -> Self:
+        """The grid's room needs the `layout`."""
         price = extend(view.price, slots)
-        return cls(
+        seen = cls(
             price=price,
             export_price=np.minimum(extend(view.export_price, slots), price),
             base_load_kw=extend(view.base_load_kw, slots),
@@ -45,6 +51,9 @@ class Forecast(NamedTuple):
             limits_kw=extend(np.array([view.site_min_kw, view.site_max_kw]), slots, hold=True),
             feeder_kw=extend(view.feeder_kw, slots, hold=True),
         )
+        if layout is None or not layout.grid:
+            return seen
+        return seen._replace(grid_room=layout.grid_room(view, len(price)))
 
     def widened(self) -> Self:
         """With limits that include 0."""
@@ -85,8 +94,11 @@ class MPC(Policy):
         solver: as for `solve`, but "auto" takes the structured solver at any size.
 
     Raises:
-        InputError: the solver is unknown.
+        InputError: the solver is unknown; or, in a plan, a cost term is not convex.
     """
+
+    _episode_slots = 0  # the most that were left since `reset`
+    _first_seen: np.ndarray | None = None  # each charger's car, as `_sessions` first gave it
 
     def __init__(
         self, layout: Layout, expectations: Expectations | None = None, solver: str = "auto"
@@ -98,12 +110,13 @@ class MPC(Policy):
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
-        self._plan = None
+        self._plan, self._episode_slots, self._first_seen = None, 0, None
 
     def power_kw(self, view: View) -> np.ndarray:
+        self._episode_slots = max(self._episode_slots, int(view.slots_left))
         if not view.plugged.any():
             return np.zeros(self.layout.chargers)
-        if self._plan is None or not _foresaw(self._plan, view):
+        if self._plan is None or not _foresaw(self._plan, view, self.layout):
             self._plan = self._make_plan(view)
         if self._plan is None:
             self.failures += 1
@@ -111,28 +124,50 @@ class MPC(Policy):
         return self._plan.power_kw[int(self._plan.view.slots_left - view.slots_left)].copy()
 
     def _make_plan(self, view: View) -> Plan | None:
-        slots = lasts_slots = int(view.deadline_slots.max())
-        present = np.flatnonzero(view.plugged)
-        sessions, need_kwh = self._sessions(view, present), view.need_kwh[present]
-        stated_stay_slots = sessions["departure"] - sessions["arrival"]
-        if self.expectations is not None:
-            lasts_slots = min(slots, max(1, round(1 / view.slot_hours)))
-            slots = int(min(view.slots_left, max(slots, self.layout.forecast_slots)))
-            coming = list(self.expectations.sessions(view, slots))
-            sessions = np.concatenate([sessions, to_rows([session for session, _ in coming])])
-            need_kwh = np.append(need_kwh, [due_kwh for _, due_kwh in coming])
-        seen = Forecast.of(view, slots)
+        sessions = self._sessions(view, np.flatnonzero(view.plugged))
+        seen = Forecast.of(view, self._look_ahead(view), self.layout)
         for assumed in _as_seen_then_widened(seen):
-            cars = CarSlots(self._site(view, assumed), sessions, need_kwh)
-            if self.expectations is not None:
-                self.expectations.price_early_departures(cars, stated_stay_slots)
+            cars = self._car_slots(view, sessions, self._site(view, assumed))
+            if self.layout.costs:
+                cars.episode_rows = self._in_episode(view, cars.sessions)
+                cars.episode_rows[: len(sessions)] = self._on_arrival(view, sessions)[0]
             power_kw = optimise(cars, self.solver)
             if power_kw is not None:
-                chargers, real = self.layout.chargers + len(sessions), self.layout.chargers
-                energy_kwh = cars.table(cars.stored_kwh(power_kw), chargers)[:, :real]
+                chargers, real = self.layout.chargers + len(cars.sessions), self.layout.chargers
+                energy_kwh = (
+                    view.energy_kwh + cars.table(cars.stored_kwh(power_kw), chargers)[:, :real]
+                )
                 power_kw = cars.table(power_kw, chargers)[:, :real]
-                return Plan(view, seen, power_kw, view.energy_kwh + energy_kwh, lasts_slots)
+                return Plan(view, seen, power_kw, energy_kwh, self._lasts_slots(view, cars))
         return None
+
+    # These three methods are all that sets one kind of MPC apart from another.
+
+    def _look_ahead(self, view: View) -> int:
+        """The slots of the plan."""
+        slots = view.deadline_slots.max()
+        if self.expectations is not None:
+            slots = min(view.slots_left, max(slots, self.layout.forecast_slots))
+        return int(slots)
+
+    def _car_slots(self, view: View, sessions: np.ndarray, site: SiteSlots) -> CarSlots:
+        """The program: first the cars present, then stand-ins on chargers past the real ones."""
+        need_kwh = view.need_kwh[sessions["charger"]]
+        if self.expectations is None:
+            return CarSlots(site, sessions, need_kwh)
+        coming = list(self.expectations.stand_ins(view, site.slots))
+        rows = np.concatenate([sessions, to_rows([each.car for each in coming])])
+        cars = CarSlots(site, rows, np.append(need_kwh, [each.due_kwh for each in coming]))
+        self.expectations.price_early_departures(cars, sessions["departure"] - sessions["arrival"])
+        weigh(cars, cars.spread(np.append(np.ones(len(sessions)), [each.cars for each in coming])))
+        return cars
+
+    def _lasts_slots(self, view: View, cars: CarSlots) -> int:
+        """For how long the plan serves if nothing unforeseen happens."""
+        slots = int(view.deadline_slots.max())
+        return (
+            slots if self.expectations is None else min(slots, max(1, round(1 / view.slot_hours)))
+        )
 
     def _sessions(self, view: View, present: np.ndarray) -> np.ndarray:
         """The rest of the stays at the chargers `present`. The clips remove float32 rounding."""
@@ -143,14 +178,41 @@ class MPC(Policy):
         rows["stationary"] = [charger in self.layout.stationary for charger in present.tolist()]
         rows["arrival"] = -view.stayed_slots[present]
         rows["departure"] = np.minimum(view.departure_slots[present], MAX_DEPARTURE)
+        rows["stated_departure"], rows["voltage_v"] = rows["departure"], VOLTAGE_V
+        if self.layout.grid:
+            rows["phases"] = 1 + 2 * view.three_phase[present]
         rows["initial_kwh"] = energy_kwh = np.maximum(view.energy_kwh[present], 0)
         rows["min_kwh"] = np.maximum(energy_kwh - view.spare_kwh[present], 0)
         target_kwh = energy_kwh + view.target_gap_kwh[present]
         rows["target_kwh"] = target_kwh.clip(rows["min_kwh"], rows["capacity_kwh"])
         return rows
 
+    def _in_episode(self, view: View, sessions: np.ndarray) -> np.ndarray:
+        """A plan's sessions as the env would hold them: on its chargers, and in its slots."""
+        rows = sessions.copy()
+        rows["charger"] %= self.layout.chargers
+        for name in ("arrival", "departure", "stated_departure"):
+            rows[name] += self._episode_slots - int(view.slots_left)
+        return rows
+
+    def _on_arrival(self, view: View, sessions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`_in_episode` for the cars present, each as it was first seen; and which are new."""
+        rows, charger = self._in_episode(view, sessions), sessions["charger"]
+        if self._first_seen is None:
+            self._first_seen = np.zeros(self.layout.chargers, SESSION_ROW)
+        known = self._first_seen[charger]
+        new = (sessions["arrival"] == 0) | (known["arrival"] != rows["arrival"])
+        new |= known["capacity_kwh"] != rows["capacity_kwh"]
+        self._first_seen[charger[new]] = rows[new]
+        return self._first_seen[charger], new
+
+    @cached_property
+    def _grid_weights(self) -> np.ndarray:
+        timeless = [replace(limit, max=0.0) for limit in self.layout.grid]
+        return GridRows.of(timeless, self.layout.chargers, 1).weights
+
     def _site(self, view: View, assumed: Forecast) -> SiteSlots:
-        problem, h = self.layout.playing, float(view.slot_hours)
+        layout, problem, h = self.layout, self.layout.playing, float(view.slot_hours)
         # A peak that the base load will set after the plan's end is paid for anyway.
         later_kw = view.base_load_kw[len(assumed.price) : int(view.slots_left)]
         return SiteSlots(
@@ -159,9 +221,19 @@ class MPC(Policy):
             price_scale=float(view.price_scale),
             costs=site_costs(problem, view, h),
             previous_peak_kw=float(later_kw.max(initial=view.peak_kw)),
-            feeders=self.layout.feeders,
+            feeders=layout.feeders,
+            own_costs=layout.costs,
+            hour=hour_of_day(view.hour, np.arange(len(assumed.price)), h) if layout.costs else None,
+            grid=self._grid_weights if layout.grid else None,
             **assumed._asdict(),
         )
+
+
+def weigh(cars: CarSlots, presence: np.ndarray) -> None:
+    """Let each car-slot count so many times, in the sums of power and in the cost."""
+    cars.presence = presence
+    for per_unit in (cars.per_kw2, cars.per_charge_kw, cars.per_discharge_kw, cars.per_lacking_kwh):
+        per_unit *= presence
 
 
 def _as_seen_then_widened(seen: Forecast) -> Iterator[Forecast]:
@@ -172,7 +244,7 @@ def _as_seen_then_widened(seen: Forecast) -> Iterator[Forecast]:
         yield widened
 
 
-def _foresaw(plan: Plan, view: View) -> bool:
+def _foresaw(plan: Plan, view: View, layout: Layout) -> bool:
     passed = int(plan.view.slots_left - view.slots_left)
     if not 0 < passed < plan.lasts_slots or (view.plugged & (view.stayed_slots < passed)).any():
         return False
@@ -181,5 +253,5 @@ def _foresaw(plan: Plan, view: View) -> bool:
     return (
         np.array_equal(view.departure_slots, departures)
         and bool((off_plan_kwh < 1e-3).all())
-        and Forecast.of(view, len(plan.power_kw) - passed).continues(plan.series, passed)
+        and Forecast.of(view, len(plan.power_kw) - passed, layout).continues(plan.series, passed)
     )

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from baselines import MPC, POLICIES, evaluate, make_policy, mpc, solve
 from baselines.arrivals import Expectations
+from baselines.catalog import LEARNING
 from baselines.optimum.structured import interior
 from baselines.rules import RULES
 from tests import reference
@@ -23,7 +24,7 @@ from tests.scenarios import (
 )
 
 SERVING = [name for name in RULES if name != "idle"] + ["mpc"]
-FOR_ANY_SCENARIO = [name for name in POLICIES if name != "mpc_expected"]
+FOR_ANY_SCENARIO = [name for name in POLICIES if name not in LEARNING]
 
 
 def run(name, scenario, **keywords):

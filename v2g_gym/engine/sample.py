@@ -40,7 +40,7 @@ def departure_law(source: Source) -> DepartureLaw:
     """
     h = source.shape.slot_minutes / 60
     if isinstance(source, SiteSource) and not source.site.recording:
-        site, late_hours = source.site, source._traffic.late_hours
+        site, late_hours = source.site, source.traffic.late_hours
         if late_hours is None:
             return DepartureLaw(h)
         if site.figures and not site.fleets:

@@ -43,10 +43,10 @@ class DepartureLaw:
         odds, size = np.zeros((len(cars), self.longest_slots)), _CELLS // self.longest_slots + 1
         for first in range(0, len(cars), size):
             part = slice(first, first + size)
-            odds[part] = self._odds(cars[part], week_hour[part])
+            odds[part] = self.odds(cars[part], week_hour[part])
         return survival_of(odds, cars)
 
-    def _odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
+    def odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
         """(cars, longest_slots), in proportion to the chance of a stay of 1, 2, ... slots."""
         return np.zeros((len(cars), self.longest_slots))
 
@@ -85,7 +85,7 @@ class FittedLaw(GeneratedLaw):
         self._fitted = traffic[0]
         super().__init__(slot_hours, self._fitted["longest_stay_hours"], late_hours)
 
-    def _odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
+    def odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
         """Sum over the times at which a car can have come: within its slot, or before slot 0."""
         h, odds = self.slot_hours, np.empty((len(cars), self.longest_slots))
         later, times = cars["arrival"] > 0, min(math.ceil(8 * h), 24)
@@ -148,7 +148,7 @@ class FleetLaw(GeneratedLaw):
         super().__init__(slot_hours, longest_hours, late_hours)
         self._fleets, self._ends = fleets, np.cumsum([fleet.cars for fleet in fleets])
 
-    def _odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
+    def odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
         h, odds = self.slot_hours, np.zeros((len(cars), self.longest_slots))
         numbers = np.searchsorted(self._ends, cars["charger"], side="right")
         for number, fleet in enumerate(self._fleets):
@@ -187,7 +187,7 @@ class LearnedLaw(DepartureLaw):
         stated_hours = (cars["stated_departure"] - cars["arrival"]) * self.slot_hours
         return week_hour + cars["arrival"] * self.slot_hours, np.log1p(stated_hours)
 
-    def _odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
+    def odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
         odds, stated = [], cars["stated_departure"] - cars["arrival"]
         for hour, log_stay, slots in zip(*self._features(cars, week_hour), stated, strict=True):
             apart = ((self._hour - hour + 12) % 24 - 12) ** 2 + (

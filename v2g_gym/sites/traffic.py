@@ -195,7 +195,7 @@ class RecordedTraffic(Traffic):
             stays["least_power_kw"] = np.ceil(mean_kw / site.vehicles["charge_efficiency"][0])
         else:
             stays["least_power_kw"] = 0
-            self._warn_of_weak_cars(windows.used)
+            self._warn_of_weak_cars(windows.used, windows.stay_hours)
         self.max_sessions = int(np.diff(windows.first_stay).max())
         powers_kw = np.fmax(stays["max_power_kw"], stays["least_power_kw"])
         self.measured_power_kw = powers_kw.max(initial=0)
@@ -204,19 +204,19 @@ class RecordedTraffic(Traffic):
         stated = "stated_departure" in self._recording.sessions
         return None if stated else super()._own_late_hours()
 
-    def _warn_of_weak_cars(self, used: np.ndarray) -> None:
+    def _warn_of_weak_cars(self, used: np.ndarray, stay_hours: np.ndarray) -> None:
         sessions, vehicles = self._recording.sessions, self._site.vehicles
         assumed_kw: Any = vehicles["max_power_kw"][1]
         measured_kw = np.asarray(sessions.get("max_power_kw", np.nan), float)
-        most_kwh = np.where(measured_kw > 0, measured_kw, assumed_kw) * self._recording.stay_hours()
+        most_kwh = np.where(measured_kw > 0, measured_kw, assumed_kw) * stay_hours
         over_kwh = sessions["energy_kwh"].to_numpy() - most_kwh * vehicles["charge_efficiency"][1]
         over_kwh = over_kwh[used & (over_kwh > 0.05)]
         if len(over_kwh):
             self._site.warn(
                 f"{len(over_kwh):,} of {used.sum():,} sessions took more energy than their cars' "
-                f"power ({assumed_kw:g} kW, unless measured) delivers in their stay, so "
-                f"{over_kwh.sum():,.1f} kWh cannot be delivered; under [vehicles], set "
-                'max_power_kw = "recorded" or a higher number'
+                f"power ({assumed_kw:g} kW, unless measured) delivers in their stay, once that is "
+                f"rounded to slots, so {over_kwh.sum():,.1f} kWh cannot be delivered; under "
+                '[vehicles], set max_power_kw = "recorded" or a higher number, or use shorter slots'
             )
 
     def _draw_stays(self, *arrays: np.ndarray) -> None:

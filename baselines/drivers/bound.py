@@ -1,0 +1,136 @@
+"""A lower bound on the mean cost of every policy that cannot see departures.
+
+It is an information relaxation (Brown, Smith and Sun, Operations Research 58, 2010): the optimum
+still sees each departure, but pays a penalty for using that, whose mean is 0 for such a policy.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from baselines.drivers.offered import offered_cars
+from baselines.drivers.program import expect_departures, places, survival_program
+from baselines.optimum import SolverError
+from baselines.optimum.bound import Prices, lower_bound
+from baselines.optimum.car_slots import CarSlots
+from baselines.optimum.site_slots import SiteSlots
+from baselines.optimum.solution import find_optimum
+from v2g_gym import InputError, Scenario
+from v2g_gym.engine.batch import Batch
+from v2g_gym.engine.sample import Sample
+from v2g_gym.model.feeder import feeder_limits_kw
+from v2g_gym.sites.site_days import SiteSource
+from v2g_gym.sites.source import Source
+
+LEAST_CHANCE = 1e-4  # of being there, below which the penalty leaves a car out
+_MOST_OVERLAP = 1e-3  # the share of a fleet's stays that may hold up the car's next one
+
+
+class DriverBound:
+    """The bound for the episodes of `source`. With `reliable` drivers it is the optimum itself.
+
+    Raises:
+        InputError: the bound does not hold there; the message says why.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        if isinstance(source, SiteSource):
+            if source.site.recording:
+                raise _refusal("no law is known for a recording's departures", "fit it (v2g fit)")
+            self.reliable = source.traffic.late_hours is None
+            if not self.reliable:
+                _check_covered(source)
+        else:
+            cars, self.reliable = Sample.draw(source).cars, True
+            if (cars["departure"] != cars["stated_departure"]).any():
+                raise _refusal("no law is known for a scenario's departures", "give a site")
+
+    def episode(self, seed: int, day: Any = None) -> "Relaxation":
+        """For the episode that `reset(seed=seed, options={"day": day})` starts."""
+        if self.reliable:
+            raise InputError("with reliable drivers the optimum is the bound; use solve")
+        batch, rng = Batch(source=self.source, forecast_slots=1), np.random.default_rng(seed)
+        batch.reset(np.arange(1), [rng], batch.new_observation(), {"day": day})
+        _check_limits(batch.scenario(0).limits_kw)
+        return Relaxation(batch.scenario(0), *offered_cars(batch, seed))
+
+
+class Relaxation:
+    """One episode with the penalty added to its J.
+
+    The penalty is the surprise of each departure, times the slope of the car's cost to go in the
+    survival-weighted program, times its energy. The arguments, but for `scenario` and `admitted`,
+    must tell no more of the departures than `survival` does.
+
+    Args:
+        cars: rows of all that asked for a charger.
+        survival, chance: each one's law, and its chance of a free charger.
+        admitted: which of them are the sessions of `scenario`.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        cars: np.ndarray,
+        survival: np.ndarray,
+        chance: np.ndarray,
+        admitted: np.ndarray,
+    ) -> None:
+        self._cars = None
+        if not scenario.sessions:
+            return
+        site, came_kwh = SiteSlots.of(scenario), cars["initial_kwh"]
+        program = survival_program(site, cars, came_kwh, survival, chance, LEAST_CHANCE)
+        prices, slopes = _prices(program), np.zeros(survival.shape)
+        per_kwh_before = -prices.stored
+        per_kwh_before[program.tapered] += prices.taper * program.taper_kw_per_kwh
+        slopes[places(program)] = per_kwh_before / program.presence
+
+        self._cars = real = CarSlots.of(scenario)
+        left, (session, stayed) = real.leaving.copy(), places(real)
+        expect_departures(real, survival[admitted], np.flatnonzero(real.slot < site.slots - 1))
+        real.per_kwh = (left - real.leaving) * slopes[admitted][session, stayed + 1]
+        self._least_cost = lower_bound(real, _prices(real))
+
+    def regret(self, power_kw: np.ndarray) -> float:
+        """What the applied (slots, chargers) powers cost above the least. Its mean over episodes
+        is the most by which another policy that cannot see departures could be cheaper."""
+        if (cars := self._cars) is None:
+            return 0.0
+        u = power_kw[cars.slot, cars.spread(cars.sessions["charger"])]
+        e = cars.stored_kwh(u)
+        per_kw = cars.per_kw2 * u + np.where(u > 0, cars.per_charge_kw, cars.per_discharge_kw)
+        cost = per_kw @ u + cars.per_lacking_kwh @ np.maximum(cars.wanted_kwh - e, 0)
+        cost += cars.per_kwh @ e + cars.site.cost(cars.by_slot(u))
+        return max(0.0, float(cost - self._least_cost))
+
+
+def _prices(cars: CarSlots) -> Prices:
+    if (found := find_optimum(cars, "auto")) is None:
+        raise SolverError("no solver found the bound of an episode; leave out bound")
+    return found[1]
+
+
+def _check_covered(source: SiteSource) -> None:
+    shape = source.shape
+    if shape.costs:
+        raise _refusal("it does not cover added cost terms", "drop costs")
+    _check_limits([shape.min_power_kw, shape.max_power_kw])
+    _check_limits(feeder_limits_kw(shape.feeders, shape.slots).swapaxes(0, 1))
+    for number, fleet in enumerate(source.site.fleets, 1):
+        sd_hours = np.hypot(fleet.arrival_sd_hours, fleet.departure_sd_hours)
+        if sd_hours and NormalDist(fleet.stay_hours, sd_hours).cdf(24) < 1 - _MOST_OVERLAP:
+            reason = f"a stay of [[fleet]] {number} can run into the next, which gives its end away"
+            raise _refusal(reason, "lower its sd_hours")
+
+
+def _check_limits(limits_kw: Any) -> None:
+    low_kw, high_kw = (np.asarray(0.0 if kw is None else kw) for kw in limits_kw)
+    if (low_kw > 0).any() or (high_kw < 0).any():
+        raise _refusal("a policy can miss a limit that excludes 0 kW", "widen it to include 0")
+
+
+def _refusal(reason: str, remedy: str) -> InputError:
+    return InputError(f"there is no bound here, as {reason}; {remedy}, or leave out bound")
