@@ -1,0 +1,94 @@
+"""The optimum and policies with real chargers, for docs/chargers.md: `make chargers`."""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents import load_policy
+from baselines import evaluate, make_policy, solve
+from benchmarks.learners import train_ppo
+from benchmarks.pages import publish, table
+from v2g_gym import ALL_PROBLEMS
+
+RUNS, EPISODES, BRACKET_EPISODES, PPO_STEPS = Path("runs", "chargers"), 20, 10, 2_000_000
+TASKS = [{"site": s, "problem": p} for s in ("residential", "workplace") for p in ALL_PROBLEMS]
+AMPERES = {"min_current_a": 6, "current_step_a": 1}
+THREE = AMPERES | {"phases": 3}
+CASES: dict[str, dict[str, Any]] = {
+    "one phase": AMPERES,
+    "three phases": THREE,
+    "three, feeders of ±12 kW on each 5": THREE
+    | {"feeders": [{"every": 5, "min_power_kw": -12, "max_power_kw": 12}]},
+    "three, with `ageing`": THREE | {"costs": ["ageing"]},
+    "three, losses of 5% each way": THREE
+    | {"charge_efficiency": 0.95, "discharge_efficiency": 0.95},
+    "three, taper from 80%": THREE | {"taper_start": 0.8},
+    "three, the minimum alone": {"min_current_a": 6, "phases": 3},
+}
+HEAD = [f"{task['site']}, {task['problem'].replace('_', ' ')}" for task in TASKS]
+
+
+def bracket(**keywords: Any) -> tuple[float, float]:
+    """The distance from the schedule to its bound as a gap, and the CPU seconds of a solve."""
+    env, distance, span, seconds = gym.make("V2G-v0", split="test", **keywords), 0.0, 0.0, []
+    uncontrolled = make_policy("uncontrolled", env)
+    for seed in range(BRACKET_EPISODES):
+        observation, ended = env.reset(seed=seed)[0], False
+        while not ended:
+            observation, reward, ended, *_ = env.step(uncontrolled(observation))
+            span -= float(reward)
+        began = time.process_time()
+        best = solve(env.get_wrapper_attr("scenario"))
+        seconds.append(time.process_time() - began)
+        distance, span = distance + best.distance, span - best.cost
+    return distance / span, float(np.median(seconds))
+
+
+def brackets() -> str:
+    rows = []
+    for name, case in CASES.items():
+        gaps, seconds = zip(*(bracket(**task, **case) for task in TASKS), strict=True)
+        rows.append([name, *(f"{100 * gap:.2f}" for gap in gaps), f"{max(seconds):.2f}"])
+        print(*rows[-1], flush=True)
+    return table(["6 A minimum", *HEAD, "seconds"], rows)
+
+
+def gaps(task: dict[str, Any]) -> dict[str, float]:
+    path = RUNS / f"{task['site']}-{task['problem']}.zip"
+    if not path.exists():
+        train_ppo(PPO_STEPS, **task, **THREE).save(path)
+    policies = {
+        **{f"`{name}`": name for name in ("mpc_expected", "mpc", "steady_rate")},
+        "`agent`": load_policy("agent"),
+        "stock PPO": load_policy(path),
+        "its action 0": lambda _: [0.0],
+    }
+    checkpoint = path.with_suffix(".jsonl")
+    result = evaluate(policies, EPISODES, control="site", checkpoint=checkpoint, **task, **THREE)
+    return {name: result[name]["gap"] for name in policies}
+
+
+def policies() -> str:
+    columns = [gaps(task) for task in TASKS]
+    rows = {name: [column[name] for column in columns] for name in columns[0]}
+    cells = ([name, *(f"{gap:.1%}" for gap in (*row, np.mean(row)))] for name, row in rows.items())
+    return table(["policy", *HEAD, "mean"], cells)
+
+
+def main() -> None:
+    parts = {"brackets": brackets, "policies": policies}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--write", action="store_true", help="update docs/chargers.md")
+    args = parser.parse_args()
+    RUNS.mkdir(parents=True, exist_ok=True)
+    for name in [args.only] if args.only else parts:
+        publish("chargers.md", name, parts[name](), args.write)
+
+
+if __name__ == "__main__":
+    main()
