@@ -133,16 +133,6 @@ def merged_costs(own: Sequence[Cost], given: Sequence[Cost]) -> tuple[Cost, ...]
     return tuple({cost.name: cost for cost in (*own, *given)}.values())
 
 
-def check_kept(own: Sequence[Cost], given: Sequence[Cost], owner: str) -> None:
-    """The keyword replaces the terms of a site or scenario, but drops none unless it is empty."""
-    lost = [cost.name for cost in own if cost.name not in {new.name for new in given}]
-    if given and lost:
-        raise InputError(
-            f"costs would drop the {owner}'s own term {lost[0]!r}; list that too, or give costs=[] "
-            "for no terms at all"
-        )
-
-
 def _read(given: Any, where: str, at_hand: Mapping[str, Cost]) -> Cost:
     if isinstance(given, Cost):
         return given
