@@ -1,5 +1,6 @@
 """The grid's limits as sums over car-slots, and those of them that a CVXPY model needs."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import cvxpy as cp
@@ -52,13 +53,13 @@ class GridSums:
         """By car-slot, what a kW pays at the limits' prices."""
         return self._presence * (self.weights.T @ prices)[self.column, self._slot]
 
-    def most_broken(self, power_kw: np.ndarray, besides: np.ndarray) -> np.ndarray:
+    def most_broken(self, power_kw: np.ndarray, besides: Sequence[int] = ()) -> list[int]:
         """The limits, other than `besides`, that are the most broken one in some slot."""
         excess_kw = (self.load(power_kw) - self.room) / self.per_kw
-        excess_kw[besides] = 0.0
-        return np.unique(excess_kw.argmax(axis=0)[excess_kw.max(axis=0) > self._broken_kw])
+        excess_kw[list(besides)] = 0.0
+        return np.unique(excess_kw.argmax(axis=0)[excess_kw.max(axis=0) > self._broken_kw]).tolist()
 
-    def constraints(self, limits: np.ndarray, power_kw: cp.Expression) -> list[cp.Constraint]:
+    def constraints(self, limits: list[int], power_kw: cp.Expression) -> list[cp.Constraint]:
         """First the `limits`, in kW and in the slots `within_reach`, then the sums that they use.
 
         Chargers with the same weights share a variable for their sum, which keeps the rows short.
@@ -77,7 +78,7 @@ class GridSums:
         sums_kw = cp.Variable(len(places))
         return [rows @ sums_kw <= room_kw, sums_kw == summing @ power_kw]
 
-    def prices(self, limits: np.ndarray, duals: np.ndarray) -> np.ndarray:
+    def prices(self, limits: list[int], duals: np.ndarray) -> np.ndarray:
         """By limit and slot, from the duals of the first of `constraints`."""
         prices, listed = np.zeros(self.room.shape), np.zeros((len(limits), self.room.shape[1]))
         listed[self.within_reach[limits]] = np.maximum(duals, 0)

@@ -1,5 +1,6 @@
 """The general form as one sparse CVXPY model, with no loop over cars or slots."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -26,9 +27,9 @@ class Model:
     """
 
     def __init__(
-        self, cars: CarSlots, direction: np.ndarray | None = None, grid_limits: Any = ()
+        self, cars: CarSlots, direction: np.ndarray | None = None, grid_limits: Sequence[int] = ()
     ) -> None:
-        self.cars, self.units, self.grid_limits = cars, Units.of(cars), np.array(grid_limits, int)
+        self.cars, self.units, self.grid_limits = cars, Units.of(cars), list(grid_limits)
         self.scaled = cars = self.units.scale(cars)
         self.physics = physics = Physics(cars, direction)
         e = cp.Variable(cars.count, bounds=[cars.min_kwh, cars.max_kwh])
@@ -65,7 +66,7 @@ class Model:
     def problem(self) -> cp.Problem:
         if self._problem is None:
             self._grid = []
-            if len(self.grid_limits):
+            if self.grid_limits:
                 sums = self.scaled.grid_sums
                 self._grid = sums.constraints(self.grid_limits, self.physics.power_kw)
             self._problem = cp.Problem(cp.Minimize(self.cost), self.constraints + self._grid)
@@ -84,8 +85,8 @@ class Model:
         status = solvers.run(self.problem, solver, options)
         if solvers.solved(status) and self.cars.site.has_grid:
             broken = self.cars.grid_sums.most_broken(self.power_kw(), besides=self.grid_limits)
-            if len(broken):
-                self.grid_limits, self._problem = np.union1d(self.grid_limits, broken), None
+            if broken:
+                self.grid_limits, self._problem = self.grid_limits + broken, None
                 return self.solve(solver, options)
         return status
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -132,15 +131,17 @@ def find_optimum(cars: CarSlots, solver: str) -> tuple[np.ndarray, Prices] | Non
         check_reachable(cars)
     except InfeasibleError:
         return None
-    broken: Any = ()
+    broken: list[int] = []
     if solver != "cvxpy" and not cars.site.own_costs:
         found = structured.run(cars, only_if_faster=solver == "auto")
-        if found and cars.site.has_grid:
-            broken = cars.grid_sums.most_broken(found[0], besides=np.zeros(0, int))
-        if found and not len(broken):
+        if found and not (broken := _broken(cars, found[0])):
             return found
     model = Model(cars, grid_limits=broken)
     return (model.power_kw(), model.prices()) if model.solve_any() else None
+
+
+def _broken(cars: CarSlots, power_kw: np.ndarray) -> list[int]:
+    return cars.grid_sums.most_broken(power_kw) if cars.site.has_grid else []
 
 
 def _check_size(scenario: Scenario, most: int, how: str = "") -> int:
@@ -223,7 +224,7 @@ def _in_steps(scenario: Scenario, cars: CarSlots, solver: str) -> Solution:
 
 def _by_structure(scenario: Scenario, cars: CarSlots, only_if_faster: bool) -> Solution | None:
     found = structured.run(cars, only_if_faster)
-    proof = found and _Proof(scenario, cars, *found)
+    proof = _Proof(scenario, cars, *found) if found and not _broken(cars, found[0]) else None
     return proof.solution("structured") if proof and proof.holds else None
 
 
