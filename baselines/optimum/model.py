@@ -78,7 +78,8 @@ class Model:
         return bool(self.cars.site.own_costs) and not self.problem.is_qp()
 
     def attempts(self, proving: bool) -> list[tuple[str, dict[str, Any]]]:
-        return solvers.attempts(bool(self.cars.site.own_costs), self.is_conic, proving)
+        plain = not (self.cars.site.own_costs or self.cars.site.has_grid)
+        return solvers.attempts(plain, self.is_conic, proving)
 
     def solve(self, solver: str, options: dict[str, Any]) -> str:
         """As `solvers.run`, again and again until the solution keeps the grid's limits."""

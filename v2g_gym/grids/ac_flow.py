@@ -26,7 +26,8 @@ class ACFlow:
         self.net = net = copy.deepcopy(net)
         self._scaling = net.load["scaling"].to_numpy().copy()
         self.nominal_kw = 1000 * (net.load["p_mw"] * self._scaling)[net.load["in_service"]].sum()
-        self._recycle = None
+        self.chargers = len(buses)
+        self._recycle: dict[str, bool] | None = None
         self._run("with its own loads")
         supplied = net.res_bus["vm_pu"].dropna().index
         if not len(buses) or (lost := [bus for bus in buses if bus not in supplied]):
