@@ -3,51 +3,16 @@
 The files in exports/ have invented values, each in the form of a real export.
 """
 
-import re
-import shlex
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from v2g_gym.data import coverage, read_load, read_prices, read_sessions
+from v2g_gym.data import coverage
 
 EXPORTS = Path(__file__).parent / "exports"
-READERS = {"sessions": read_sessions, "prices": read_prices}
-SETTING = re.compile(r'\b(?:set|as in|with) (\w+) = (\{.*?\}|".*?"|\w+)')
 STAY = "2024-01-13 08:00,2024-01-13 12:00"
-
-
-@pytest.fixture
-def follow(v2g):
-    """Paste the first setting of each message or note, then read the printed table.
-
-    `knows` has what only the user can know. Each is used only if a message offers it.
-    """
-
-    def run(path, timezone="UTC", **knows):
-        options = {"timezone": f"--timezone {timezone}"}
-        for _ in range(6):
-            command = f"inspect {shlex.quote(path.as_posix())} {' '.join(options.values())}"
-            status, out, err = v2g(command)
-            report, _, lines = out.partition("# For a site file in this folder:")
-            text = err.partition("\nGive a setting")[0] if status else report
-            if kind := re.search(r"--kind \w+", text):
-                options["kind"] = kind[0]
-            elif setting := SETTING.search(text):
-                key, value = setting.groups()
-                if key in knows:
-                    assert (value := f'"{knows[key]}"') in text
-                options[key] = "--set " + shlex.quote(f"{key} = {value}")
-            else:
-                assert status == 0, err
-                ((table, settings),) = tomllib.loads(lines).items()
-                return table, READERS.get(table, read_load)(settings.pop("file"), **settings)
-        pytest.fail(f"the advice goes in circles: {text}")
-
-    return run
 
 
 @pytest.mark.parametrize(

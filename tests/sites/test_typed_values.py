@@ -156,3 +156,28 @@ def test_so_is_a_function_that_draws_nothing(caplog):
     day = episode(chargers=2)
     open_source(scenarios=lambda rng: day)
     assert "test days repeat its training days" in caplog.text
+
+
+def test_a_tariff_file_with_rows_for_the_weekend():
+    week = episode(site=FILES / "tariff_weekend_rows.toml", slots=7 * 24, slot_minutes=60)
+    hours = 24 * week.start.weekday() + 12 + np.arange(7 * 24)
+    by_day = np.where((hours % 24 >= 7) & (hours % 24 < 22), 0.31, 0.12)
+    np.testing.assert_allclose(week.price, np.where(hours // 24 % 7 >= 5, 0.05, by_day))
+
+
+def test_need_is_held_against_the_stay_in_whole_slots(tmp_path, caplog):
+    text = (FILES / "slot_rounding.toml").read_text().replace('file = "', f'file = "{FILES}/')
+    for slot_minutes, tail, most_kwh in ((15, "", 8.25), (1, "", 10.82), (15, "recorded", 10.5)):
+        caplog.clear()
+        vehicles = f'\n[vehicles]\nmax_power_kw = "{tail}"' * bool(tail)
+        (tmp_path / "site.toml").write_text(text + vehicles)
+        (car,) = episode(site=tmp_path / "site.toml", slot_minutes=slot_minutes).sessions
+        hours = (car.departure - car.arrival) * slot_minutes / 60
+        assert hours * car.max_power_kw == pytest.approx(most_kwh, abs=0.01)
+        assert bool(re.search('35 of 35 .*max_power_kw = "recorded"', caplog.text)) == (
+            most_kwh < 9
+        )
+
+    fleet = CARS | {"arrival": "08:08", "departure": "09:07", "energy_kwh": 7}
+    open_source(site={"fleet": [fleet], "prices": 0.2, "base_load": 5})
+    assert "raise max_power_kw" in caplog.text

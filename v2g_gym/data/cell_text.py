@@ -80,3 +80,10 @@ def words_of(name: str) -> list[str]:
 
 def squash(name: str) -> str:
     return re.sub(r"[\W_]+", "", fold(name))
+
+
+def is_secondary(name: str) -> bool:
+    """Whether it names what flows back to the grid, or a DC side: seldom the series wanted."""
+    return bool(
+        re.search(r"\b(dc\b|export|inject|received|feed|einspeis)", " ".join(words_of(name)))
+    )

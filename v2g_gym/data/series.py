@@ -10,6 +10,7 @@ import pandas as pd
 
 from v2g_gym.data.columns.value_column import CARBON, LOAD, PRICE, Quantity
 from v2g_gym.data.formats.opening import Sources, read_each
+from v2g_gym.data.intervals import DAY_US
 from v2g_gym.data.options import Options, as_list, check_type
 from v2g_gym.data.report import moment
 from v2g_gym.data.series_rows import read_rows, without_repeats
@@ -60,7 +61,8 @@ def read_prices(
 
     Returns:
         Currency per kWh, by the start of each interval in UTC, with a `Report` in
-        `.attrs["report"]`. A file without dates is a daily profile, indexed like "07:00".
+        `.attrs["report"]`. A file without dates is a daily profile, indexed like "07:00"
+        and, if it has rows for them, "weekend 07:00".
 
     Raises:
         InputError: The file is unusable or ambiguous. The message names the setting it needs.
@@ -147,7 +149,8 @@ def _read(quantity: Quantity, path: Sources, **settings: Any) -> pd.Series:
     rows = pd.concat([part.assign(file=at) for at, (_, part) in enumerate(parts)])
     rows = without_repeats(rows, tables)
     starts, lengths = (np.rint(rows[n]).to_numpy(np.int64) for n in ("time_us", "length_us"))
-    steps = np.diff(starts)
+    daily = tables[0].repeats == "day"
+    steps = lengths[:-1] if daily else np.diff(starts)  # each day of a profile is whole
     if (overlap := lengths[:-1] > steps).any():
         raise InputError(
             f"{tables[0].source}: the files overlap at {moment(starts[overlap.argmax() + 1])} "
@@ -156,8 +159,9 @@ def _read(quantity: Quantity, path: Sources, **settings: Any) -> pd.Series:
     changes, holes = np.r_[True, np.diff(lengths) != 0], lengths[:-1] < steps
     ends = starts + lengths
     index = pd.DatetimeIndex(starts.astype("datetime64[us]"), name="start").tz_localize("UTC")
-    daily = tables[0].repeats == "day"
-    series = pd.Series(rows["value"].to_numpy(), index.strftime("%H:%M") if daily else index)
+    if daily:
+        index = np.where(starts < DAY_US, "", "weekend ") + index.strftime("%H:%M").astype(object)
+    series = pd.Series(rows["value"].to_numpy(), index)
     series.attrs["report"] = summarize(
         tables,
         len(series),

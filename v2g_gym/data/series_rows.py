@@ -12,6 +12,7 @@ from v2g_gym.data.columns.layouts import join_date_parts, unfold
 from v2g_gym.data.columns.quantities import read_numbers
 from v2g_gym.data.columns.time_columns import find_time_columns
 from v2g_gym.data.columns.value_column import Quantity, find_value_column, find_value_unit
+from v2g_gym.data.daily import check_one_profile, rows_by_day
 from v2g_gym.data.intervals import DAY_US, HOUR_US, MINUTE_US, infer_lengths_us
 from v2g_gym.data.options import toml
 from v2g_gym.data.report import moment
@@ -25,9 +26,19 @@ _REGISTER = re.compile(r"reading|register|cumul|counter|zahlerstand|meterstand|i
 
 def read_rows(quantity: Quantity, table: Table) -> pd.DataFrame:
     """A row for each interval: `time_us`, `length_us`, `value`, and its `line` in the file."""
-    options = table.options
     parts = join_date_parts(table)
     unfold(table)
+    whole, days = (table.columns, table.lines, table.options), []
+    for number, rows in enumerate(rows_by_day(table)):  # the weekend is a second day
+        table.columns, table.lines, table.options = whole
+        table.take(rows)
+        days.append(_intervals(quantity, table, parts))
+        days[-1]["time_us"] += number * DAY_US
+    return pd.concat(days) if days else _intervals(quantity, table, parts)
+
+
+def _intervals(quantity: Quantity, table: Table, parts: list[str]) -> pd.DataFrame:
+    options = table.options
     times = find_time_columns(table, parts)
     name = find_value_column(table, times, quantity)
     values, affix = read_numbers(table, name)
@@ -43,6 +54,7 @@ def read_rows(quantity: Quantity, table: Table) -> pd.DataFrame:
     table.zone, time_us = line.zone, line.time_us
     if daily:
         time_us = (time_us + zone.utcoffset(None).total_seconds() * 1e6) % DAY_US
+        check_one_profile(table, [*times.every, name], line, values)
         moved = f"{line.zone}, moved to {zone}"
         table.zone = "the site's clock" if "as given" in line.zone else moved
     elif table.repeats or options.year:
@@ -147,9 +159,7 @@ def _is_cumulative(table: Table, name: str, values: np.ndarray, kind: str) -> bo
         return bool(given)
     rises = np.diff(values)
     rising = np.mean(rises >= 0) > 0.99 and np.mean(rises > 0) > 0.2
-    far_from_zero = len(values) >= 12 and values[0] > 200 * np.median(
-        rises[rises >= 0].tolist() or 0
-    )
+    far_from_zero = rising and len(values) >= 12 and values[0] > 200 * np.median(rises[rises >= 0])
     uneven = len(values) >= 24 and np.ptp(rises) > 1e-6
     if rising and (_REGISTER.search(squash(name)) or far_from_zero or uneven):
         raise table.error(

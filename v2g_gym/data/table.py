@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from v2g_gym.data.cell_text import BLANKS, fold, kind_of, squash, text_of, texts_of
+from v2g_gym.data.cell_text import BLANKS, fold, is_secondary, kind_of, squash, text_of, texts_of
 from v2g_gym.data.options import Options, as_list, listed, toml
 from v2g_gym.data.report import NOT_SELECTED, Report, spell_counts
 from v2g_gym.errors import InputError
@@ -30,6 +30,7 @@ class Table:
     options: Options = Options()  # the user's settings
     guessed_encoding: str = ""
     entries: dict[str, int] = field(default_factory=dict)  # of the JSON list a column comes from
+    blocks: dict[int, list[str]] = field(default_factory=dict)  # later headers, by their line
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     # What the reader has understood so far.
@@ -122,12 +123,12 @@ class Table:
 
     def select(self) -> None:
         """Keep the rows that have the wanted value, or one of a list, in each named column."""
+        self._choose_block()
         for key, wanted in (self.options.where or {}).items():
             name = self.find(key, "where")
             self.selected.append(name)
             codes, cells = self.distinct(name)
-            texts = texts_of(cells)
-            chosen = np.zeros(len(cells), bool)
+            texts, chosen = texts_of(cells), np.zeros(len(cells), bool)
             for value in [None] if wanted is None else as_list(wanted):
                 hits = _equal_cells(texts, value)
                 if not hits.any():
@@ -138,11 +139,33 @@ class Table:
                 chosen |= hits
             self.drop(~chosen[codes], NOT_SELECTED)
 
+    def _choose_block(self) -> None:
+        """Of blocks under different headers, keep those with `column`, or else the main ones."""
+        headers = [list(self.columns), *self.blocks.values()]
+        wanted = squash(str(self.options.column or ""))
+        named = [names for names in headers if wanted in squash(str(names))] or headers
+        chosen = min(named, key=lambda names: any(map(is_secondary, names)))
+        if others := [name for names in headers for name in names if name not in chosen]:
+            block = np.searchsorted(list(self.blocks), self.lines)
+            reason = f"under another header ({listed(dict.fromkeys(others), 4)}; see column)"
+            self.drop(np.array([names != chosen for names in headers])[block], reason)
+            self.columns = dict(zip(chosen, self.columns.values(), strict=True))
+
+    def check_single(self, name: str) -> None:
+        """Refuse a field of a JSON list with several entries, unless they are revisions."""
+        siblings = [n for n in self.columns if n.rpartition(".")[0] == name.rpartition(".")[0]]
+        revised = re.search("modif|updat|revis", fold(" ".join(siblings)))
+        if self.entries.get(name, 0) > 1 and not revised:
+            kinds = [other for other in siblings if self.kind(other) == "text"]
+            choice = f"choose one by {listed(kinds, 4)} in where, " * bool(kinds)
+            raise self.error(
+                f"{toml(name)} has up to {self.entries[name]} entries in a record; {choice}name a "
+                "field that holds the total, or export a table"
+            )
+
     def check_readable(self, name: str, failed: np.ndarray, what: str, remedy: str) -> None:
         """A few bad cells are bad rows. A majority means that the column was misunderstood."""
-        if not failed.any():
-            return
-        filled = self.texts(name) != ""
+        filled = self.texts(name) != "" if failed.any() else failed
         bad = failed & filled
         if 2 * bad.sum() > filled.sum():
             row = bad.argmax()

@@ -134,7 +134,9 @@ def read_series(
     if repeats == "day":
         if "shift" in table:
             raise InputError("the file has times of day on the site's clock; remove shift")
-        return Profile.read(values.to_dict(), None, files).scaled(scale)
+        weekend = values.filter(like="weekend")
+        daily, weekend = values.drop(weekend.index), weekend.rename(lambda label: label[-5:])
+        return Profile.read(daily.to_dict(), weekend.to_dict() or None, files).scaled(scale)
     _check_years(*data.coverage(values), _shift(table))
     return Measured(
         name, values, _shift(table), scale, files, table.get("timezone"), repeats == "year"

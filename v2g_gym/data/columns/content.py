@@ -27,9 +27,7 @@ def guess_content(table: Table, column: str | None, unit: str) -> str:
         carbon = any(map(carbon_unit, texts))
         priced = any(price_unit(t) or PRICE_WORDS.search(fold(t)) and t not in loads for t in texts)
         if priced and loads and texts is names:
-            raise table.error(
-                "has both prices and a load; choose with --kind prices or --kind load"
-            )
+            raise table.error("has both prices and a load; choose --kind prices or --kind load")
         if priced or carbon or loads:
             break
     if priced or (carbon and not loads):
@@ -74,9 +72,7 @@ def _times_of_day_us(table: Table, named: list[str]) -> tuple[np.ndarray, np.nda
     if not timed:
         return np.empty(0), np.empty(0)
     first, last = read_stamps(table, timed[:1]), read_stamps(table, timed[-1:])
-    starts, ends = (
-        first.fields["clock_us"],
-        (last.fields if last.ends is None else last.ends)["clock_us"],
-    )
+    starts = first.fields["clock_us"]
+    ends = (last.fields if last.ends is None else last.ends)["clock_us"]
     known = np.isfinite(starts) & np.isfinite(ends)
     return starts[known] % DAY_US, ends[known] % DAY_US

@@ -4,12 +4,20 @@ import calendar
 import re
 
 import numpy as np
+import pandas as pd
 
 from v2g_gym.data.cell_text import kind_of, squash, texts_of
+from v2g_gym.data.options import toml
 from v2g_gym.data.table import Table
 from v2g_gym.data.times.stamps import describe
 
 _PARTS = ("year|jahr|ar|ano|annee|yyyy", "month|monat|maned|mes|mois|mm", "day|tag|dag|dia|jour|dd")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+# A day and a month in either order, and perhaps a time. A bare 1.5 or 00-01 is something else.
+_YEARLESS = re.compile(
+    rf"(?i)^(?=.*[:/a-z])(\d\d?|{_MONTH})[-/. ]+(\d\d?|{_MONTH})"
+    r"(?:[., ]+(\d\d?(?::\d\d){1,2}(?: ?[ap]m)?))?$"
+)
 _HOUR_LABEL = re.compile(r"(?:h|he|hr|hour|stunde|hora|period|p|sp|q)?[ _]?(\d{1,3})[ab]?", re.I)
 
 
@@ -19,6 +27,7 @@ def join_date_parts(table: Table) -> list[str]:
     def column(pattern: str) -> str:
         return next((name for name in table.columns if re.fullmatch(pattern, squash(name))), "")
 
+    _split_yearless(table)
     year, (years, months, days) = table.options.year, map(column, _PARTS)
     hour, minute = column("hour|stunde|hh"), column("minutes?|min")
     for name in filter(None, (years, months, days, hour, minute)):  # some programs write 1.0
@@ -34,6 +43,22 @@ def join_date_parts(table: Table) -> list[str]:
         minutes = np.array([text.zfill(2) for text in table.texts(minute)], object)
         table.columns["time of day"] = table.texts(hour) + ":" + minutes
     return [name for name in (years, months, days, minute) if name]
+
+
+def _split_yearless(table: Table) -> None:
+    """Give stamps like "01/31 24:00" or "Jan 31, 1:00 AM" columns of month and day."""
+    samples = {name: list(map(_YEARLESS.match, table.sample(name))) for name in table.columns}
+    names = [name for name, found in samples.items() if 10 * found.count(None) < len(found)]
+    if not names or any(table.kind(n) == "date" for n in table.columns if n not in names):
+        return
+    parts = pd.Series(table.texts(names[0])).str.extract(_YEARLESS).fillna("")
+    # The month has a name, or else is the one that stays within 12 and takes fewer values.
+    numbers = [pd.to_numeric(parts[at], errors="coerce") for at in (0, 1)]
+    first, second = ((column.max() > 12, column.nunique()) for column in numbers)
+    order = table.options.date_order or ("dmy" if first > second else "mdy")
+    made = ("day", "month", names[0]) if order == "dmy" else ("month", "day", names[0])
+    table.columns |= dict(zip(made, parts.to_numpy(object, copy=True).T, strict=True))
+    table.notes.append(f"{toml(names[0])} has no year, and is read in the date_order {order}")
 
 
 def _typical(table: Table, months: str, days: str, year: int | None) -> str:

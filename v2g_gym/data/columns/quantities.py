@@ -112,13 +112,9 @@ def _decide_mark(table: Table, name: str, point: np.ndarray, comma: np.ndarray) 
 
 def _marks_elsewhere(table: Table) -> set[str]:
     """The decimal marks that the table's other numbers prove."""
-    marks = set()
-    for name in table.columns:
-        if table.kind(name) == "number":
-            for point, comma, _ in map(_read, table.sample(name)):
-                if np.isnan(point) != np.isnan(comma):
-                    marks.add("," if np.isnan(point) else ".")
-    return marks
+    texts = (t for n in table.columns if table.kind(n) == "number" for t in table.sample(n))
+    readings = (np.isnan(_read(text)[:2]) for text in texts)
+    return {"," if no_point else "." for no_point, no_comma in readings if no_point != no_comma}
 
 
 def holds_durations(table: Table, name: str) -> bool:
@@ -131,9 +127,8 @@ def read_hours(table: Table, name: str) -> np.ndarray:
     """Durations like 1:30:00, "1 h 30 min" or PT90M, or numbers whose unit is known."""
     if holds_numbers(table, name):
         values, affix = read_numbers(table, name)
-        given = given_unit(
-            table.options.unit.get("duration"), duration_unit, table.error, '"h", "min" or "s"'
-        )
+        stated = table.options.unit.get("duration")
+        given = given_unit(stated, duration_unit, table.error, '"h", "min" or "s"')
         unit = given or duration_unit(affix) or duration_unit(name)
         if unit is None or re.search(r"hh.?mm", name, re.I) and not given:
             typical = np.nanmedian(values)
@@ -161,9 +156,7 @@ def _hours(text: str) -> float:
         return 24 * days + hours + minutes / 60 + seconds / 3600
     words = re.sub(r"^pt?|(?<=d)t", "", text.lower())
     words = re.sub(r"(?<=\dh)(\d\d)$", r"\1min", words)
-    amounts = [(amount, duration_unit(word)) for amount, word in _AMOUNT.findall(words)]
+    amounts = [(float(n.replace(",", ".")), duration_unit(w)) for n, w in _AMOUNT.findall(words)]
     if not amounts or _AMOUNT.sub("", words):
         return np.nan
-    return sum(
-        float(n.replace(",", ".")) * (unit.factor if unit else np.nan) for n, unit in amounts
-    )
+    return sum(amount * (unit.factor if unit else np.nan) for amount, unit in amounts)

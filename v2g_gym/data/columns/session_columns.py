@@ -5,6 +5,8 @@ import math
 import re
 from typing import Any
 
+import numpy as np
+
 from v2g_gym.data.cell_text import squash, words_of
 from v2g_gym.data.columns.quantities import holds_durations, holds_numbers
 from v2g_gym.data.columns.units import load_unit
@@ -14,6 +16,7 @@ from v2g_gym.data.times.stamps import describe, holds_ranges
 from v2g_gym.errors import check_keys
 
 TIMES = ("arrival", "departure", "stated_departure")
+_LAST_ENTRY_HOLDS = (*TIMES[1:], "final_soc", "capacity", "charger", "connector")  # of a JSON list
 ALIASES = {"energy_kwh": "energy", "capacity_kwh": "capacity", "max_power_kw": "max_power"}
 ALIASES |= {"charger_id": "charger"}
 _WHEN = "(date|time|stamp|datum|zeit|punkt|uhrzeit|dato|tid|tijd|heure|hora|fecha|at|on|ts|dt|de|of"
@@ -22,8 +25,10 @@ _OF = "(session|transaction|event|ev|vehicle|car|parking|park|actual)?"
 _CHARGE = "((re)?charge|charging|lade)"
 _START = "(start(ed|s)?|begin|beginn|from|von|fra|debut|demarrage|inicio|inizio)"
 _END = "(end(ed|s|e)?|stop(ped)?|finish(ed)?|to|until|bis|til|slutt?|fin|fine|eind|einde)"
-_FIRST, _LAST = f"({_START}|arrival|starting|initial)", f"({_END}|departure|ending|final)"
-_SOC = "((battery)?(soc|stateofcharge)|batter(y|ie|ia)(charge|level|niveau|carga|nivel))"
+_FIRST = f"({_START}|arrival|starting|initial|before|anfangs?|ankunft|arrivee)"
+_LAST = f"({_END}|departure|ending|final|after|abfahrt|depart)"
+_SOC = "((battery|vehicle|car|ev)?(soc|stateofcharge|chargelevel)|(lade|akku|batterie)(zu)?stand"
+_SOC += "|(batter(y|ie|ia|ij)|laad|accu)(charge|level|niveau|carga|nivel|percent(age)?))"
 _STATION = "((charging|lade|laad)?station|borne|cargador|colonnina|ladesaule)"
 _ID = "(id|name|no|nr|number|code|ref|serial)?"
 
@@ -58,7 +63,7 @@ _NAMES = {
         "|energiemenge|menge|forbruk|forbrug|volume|el)(total|session|consumption|usage)?",
     ),
     "charger": (
-        f"(evse|charger|charge(point|box)|chargingpoint|cp|ladepunkt|lader|laadpaal){_ID}",
+        f"(evse|charger|charge(point|box)|charging(point|post|pile)|cp|ladepunkt|lader|laadpaal){_ID}",
         f"{_STATION}{_ID}",
         f"(parking)?(space|spot|bay){_ID}",
     ),
@@ -67,8 +72,8 @@ _NAMES = {
         f"({_STATION}|charger|evse)?(conn?ect(or|eur)|connettore|port|socket|outlet|prise){_ID}",
     ),
     "capacity": (r"(vehicle|ev)?(battery|energy|usable)?capacity|battery(size)?|\w*kapazitat",),
-    "initial_soc": (f"{_SOC}(at|on)?({_FIRST}|init|in|plugin)|{_FIRST}{_SOC}",),
-    "final_soc": (f"{_SOC}(at|on)?({_LAST}|out|plugout)|{_LAST}{_SOC}",),
+    "initial_soc": (f"{_SOC}(at|on|bei)?({_FIRST}|init|in|plugin)|{_FIRST}{_SOC}",),
+    "final_soc": (f"{_SOC}(at|on|bei)?({_LAST}|out|plugout)|{_LAST}{_SOC}",),
     "max_power": (f"(max|maximum|peak){_CHARGE}?(power|rate|leistung)?|pmax|power(max|peak)",),
     "stated_departure": _timed(
         "(estimated|requested|stated|planned|expected|scheduled|declared)(departure|end|leave)"
@@ -105,11 +110,11 @@ def recognise(table: Table, role: str, taken: set[str]) -> list[str]:
 
     A record's own fields come before its nested lists, whose last entry is no total.
     """
-    for most in (0, 1 if role in ("arrival", "duration", "energy") else math.inf):
+    for most in (0, math.inf if role in _LAST_ENTRY_HOLDS else 1):
         free = [n for n in table.columns if n not in taken and table.entries.get(n, 0) <= most]
         for backwards, pattern in itertools.product((False, True), _PATTERNS[role]):
             named = _named(table, pattern, backwards)
-            if found := [name for name in named if name in free and _suits(table, name, role)]:
+            if found := [n for n in named if n in free and _suits(table, n, role, strict=not most)]:
                 return found
         if role == "energy" and (found := [name for name in free if _is_energy(table, name)]):
             return found
@@ -121,7 +126,11 @@ def _is_energy(table: Table, name: str) -> bool:
     return bool(unit and unit.kind == "energy" and not other and holds_numbers(table, name))
 
 
-def _suits(table: Table, name: str, role: str) -> bool:
+def _suits(table: Table, name: str, role: str, strict: bool) -> bool:
+    if role in TIMES and strict and describe(table, name) == "clock":
+        # "ConnectedTime" may be a duration: 3.11, or 03:06 in a table with no column of dates.
+        dated = role != "arrival" or any(describe(table, other) == "day" for other in table.columns)
+        return dated and table.kind(name) != "number"
     if role in TIMES:
         return bool(describe(table, name))
     if role == "duration":
@@ -144,11 +153,10 @@ def find_session_columns(table: Table) -> dict[str, list[str]]:
         found.setdefault("departure", [])
     for role in (role for role in ROLES if role not in found):
         names = recognise(table, role, {name for used in found.values() for name in used})
-        if role in TIMES:
-            names = _one_time(table, names)
+        names = _one_time(table, names) if role in TIMES else names
         if role == "energy" and set(names) <= set(readings := meter_readings(table)):
             names = readings
-        elif len(names) > 1 and not (role in TIMES and _is_date_and_clock(table, names)):
+        elif len(names) > 1 and [describe(table, n) for n in names] != ["day", "clock"]:
             choice = f"choose one, as in {table.advise('columns', {role: names[0]})}"
             problem = f"several columns could be the {role}: {listed(names)}; {choice}"
             if role in ("arrival", "departure", "energy"):
@@ -166,6 +174,8 @@ def find_session_columns(table: Table) -> dict[str, list[str]]:
         found["departure"] = found["arrival"]
     if found["connector"] and not found["charger"] and "charger" not in given:
         found["charger"] = _named(table, _DEVICE)[:1]  # a connector's number is only its place
+    if found["charger"] and "charger" not in given:
+        found["charger"] = _identifying(table, found["charger"][0])
     _check_complete(table, found)
     if found["departure"]:
         # A time of day alone, as a range's end often is, cannot show a stay of over 24 hours.
@@ -173,6 +183,18 @@ def find_session_columns(table: Table) -> dict[str, list[str]]:
         weak = in_range or describe(table, found["departure"][0]) == "clock"
         found["departure" if weak and found["duration"] else "duration"] = []
     return {role: found[role] for role in ROLES if found[role]}
+
+
+def _identifying(table: Table, name: str) -> list[str]:
+    """The charger's column, replaced or joined by another if it is blank or shared by several."""
+    own = table.texts(name)
+    for other in (n for pattern in _PATTERNS["charger"] for n in _named(table, pattern)):
+        theirs = table.texts(other)
+        if np.mean((own == "") & (theirs != "")) > 0.05 and len(set(theirs)) >= len(set(own)):
+            return [other]
+        if len(set(zip(own, theirs, strict=True))) >= 1.5 * len(set(own)) and all(theirs):
+            return [other, name]
+    return [name]
 
 
 def meter_readings(table: Table) -> list[str]:
@@ -190,7 +212,10 @@ def _given(table: Table, role: str, names: Any) -> list[str]:
             f"columns: give {role} one name, or for a time a date and a time column, "
             "or for the energy a meter before and after"
         )
-    return [table.find(name, f"columns.{role}") for name in many]
+    found = [table.find(name, f"columns.{role}") for name in many]
+    for name in found if role not in _LAST_ENTRY_HOLDS else ():
+        table.check_single(name)
+    return found
 
 
 def _one_time(table: Table, names: list[str]) -> list[str]:
@@ -201,10 +226,6 @@ def _one_time(table: Table, names: list[str]) -> list[str]:
     if len(universal) == 2 or (len(universal) == 1 and kinds[universal[0]] == "stamp"):
         names = universal
     return sorted(names, key=lambda name: kinds[name] == "clock")
-
-
-def _is_date_and_clock(table: Table, names: list[str]) -> bool:
-    return [describe(table, name) for name in names] == ["day", "clock"]
 
 
 def _check_complete(table: Table, found: dict[str, list[str]]) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from v2g_gym.data.cell_text import squash, words_of
+from v2g_gym.data.columns.units import load_unit, price_unit
 from v2g_gym.data.intervals import HOUR_US, MINUTE_US
 from v2g_gym.data.options import as_list, listed, toml
 from v2g_gym.data.table import Table
@@ -56,8 +57,12 @@ def find_time_columns(table: Table, parts: list[str]) -> TimeColumns:
         for name, look in looks.items()
         if look in ("date", "clock") or _TIME_WORDS.search(squash(name))
     }
-    if "date" in looks.values():  # then an id that could be a day number is not one
-        kinds = {n: kind for n, kind in kinds.items() if kind != "day" or looks[n] != "number"}
+    # A number may pass for a day or a time, like 45000 or 0.25, but not beside a plain one.
+    plain = {kind for name, kind in kinds.items() if looks[name] != "number"}
+    for name in [name for name in kinds if looks[name] == "number"]:
+        has_unit = load_unit(name) or price_unit(name)
+        if has_unit or (kinds[name] in ("day", "clock") and plain & {"stamp", kinds[name]}):
+            del kinds[name]
     periods = [
         name
         for name in table.columns
@@ -68,15 +73,12 @@ def find_time_columns(table: Table, parts: list[str]) -> TimeColumns:
     names, given = listed(table.columns), table.options.time_column
     found = _recognise(table, kinds, periods) if given is None else _as_given(table, given)
     if found and (not found.start or describe(table, found.start[0]) == "clock"):
-        clocks = table.texts(found.period or found.start[0])
         table.columns[_ANY_DAY] = np.full(len(table), "2001-01-01", object)
         found.start, table.repeats = [_ANY_DAY, *found.start], "day"
-        found = found if len(set(clocks)) == len(clocks) else None
     if not found:
         raise table.error(
             f"no column gives both date and time; the columns are {names}. Set "
-            'time_column = "name" or time_column = ["date", "time"], with dates like 2024-01-31. '
-            "A daily profile needs no date, but each time only once: select rows with where"
+            'time_column = "name" or time_column = ["date", "time"], with dates like 2024-01-31'
         )
     found.every = [*every, *found.start, *found.end, *as_list(found.period)]
     return found

@@ -25,6 +25,10 @@ _WATTS = re.compile(
     r"(?i:(?:(?:[kmg]|kilo|mega|giga)[-_ .]?)?w(?:atts?)?(?:[-·. ]?h(?:rs?|ours?|el?)?)?)"
     + _WORD_END
 )
+_AMOUNT_IN = re.compile(  # "Energy/kWh" is in kWh, not per kWh
+    r"(?i)(power|energ\w+|electricity|consumption|usage|load|demand|volume|quantity|capacity|"
+    r"charged|delivered|leistung|verbrauch) ?/ ?$"
+)
 _PER_TIME = re.compile(r" ?(/|per ) ?(\d+ ?(min|h)|interval|period|kwp?\b|session|hh\b|half)", re.I)
 _CODES = (
     "eur usd gbp dkk nok sek chf pln czk huf ron bgn aud cad nzd jpy cny krw inr brl mxn zar isk "
@@ -43,7 +47,7 @@ _CARBON = re.compile(
     r"(?<![^\W\d_])(k?g|t|lb)(?:s|onnes?|rams?)?[ _]?(?:co2[-_ ]?(?:eq?)?\.?)?[ _]?(?:/|per)?[ _]?"
     r"([km])wh"
 )
-_UNIT_COLUMNS = {"unit", "units", "uom", "einheit", "enhed", "enhet", "unite"}
+_UNIT_COLUMNS = {"unit", "units", "uom", "einheit", "enhed", "enhet", "unite", "eenheid", "unidad"}
 _DURATIONS = {
     r"h|hrs?|\w*hours?|std|stunden?|timer": Unit("h", 1, "duration"),
     r"m|mins?|\w*minut\w*": Unit("min", 1 / 60, "duration"),
@@ -55,10 +59,8 @@ _DURATIONS = {
 
 def _watts(match: re.Match[str]) -> Unit:
     text = match[0].lower()
-    prefix = {"k": "k", "m": "M", "g": "G"}.get(text[0], "")
-    if "h" in text:
-        return Unit(f"{prefix}Wh", _PREFIXES[prefix], "energy")
-    return Unit(f"{prefix}W", _PREFIXES[prefix], "power")
+    prefix, energy = {"k": "k", "m": "M", "g": "G"}.get(text[0], ""), "h" in text
+    return Unit(f"{prefix}W{'h' * energy}", _PREFIXES[prefix], "energy" if energy else "power")
 
 
 def _tokens(text: str) -> list[str]:
@@ -73,10 +75,12 @@ def currency_in(text: str) -> str:
 def load_unit(text: str) -> Unit | None:
     """The one unit of power or energy in `text`. A price, or a figure like "50 kW", is none."""
     units = set()
+    if joules := re.search(r"(?:^|[(\[])([kMG]?)J(?:$|[)\]])", text):
+        units.add(Unit(f"{joules[1]}J", _PREFIXES[joules[1]] / 3600, "energy"))
     for match in _WATTS.finditer(text):
         before, after = text[: match.start()], text[match.end() :]
         unit = _watts(match)
-        if re.search(r"(/|per[ _]?|(?<![\w.])[\d.,]*\d) ?$", before, re.I):
+        if re.search(r"(/|per[ _]?|(?<![\w.])[\d.,]*\d) ?$", _AMOUNT_IN.sub("", before), re.I):
             continue
         if match[0] in "Ww" and re.match(r"\W*\w", after) and not re.search(r"[(\[]$", before):
             continue  # an initial, or west
@@ -128,9 +132,8 @@ def duration_unit(text: str) -> Unit | None:
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit and nothing else."""
     bare = text.strip("[]() ")
-    if bare == "%" or _WATTS.fullmatch(bare) or fold(bare) in _MAJOR or bare in ("h", "min", "s"):
-        return True
-    if _CARBON.fullmatch(fold(bare)):
+    plain = bare in ("%", "h", "min", "s") or fold(bare) in _MAJOR
+    if plain or _WATTS.fullmatch(bare) or _CARBON.fullmatch(fold(bare)):
         return True
     if PRICE_WORDS.search(fold(bare)) or not re.fullmatch(r"[^\s_(\[]+ ?/ ?\w+", bare):
         return bool(_MINOR.fullmatch(fold(bare))) or bare == "p"
@@ -155,23 +158,22 @@ def find_unit(
     table: Table, name: str, affix: str, parse: Parser, given: Unit | None
 ) -> tuple[Unit | None, str]:
     """The unit of a column and its origin: the setting, cells, header, unit column or title."""
-    places = {"the cells": [affix], "the header": [name, f"{affix} {name}"]}
+    places = {"the cells": [affix], "the header": [name if parse(name) else f"{affix} {name}"]}
     for other in table.columns:
         if _UNIT_COLUMNS & set(words_of(other)) and table.kind(other) == "text":
-            places[f"the column {toml(other)}"] = sorted(set(table.texts(other)))[:100]
-    places["the title"] = table.title
+            places[f"the column {toml(other)}"] = sorted(set(table.texts(other)) - {""})[:100]
+    places["the title"] = list(filter(parse, table.title))
     for place, texts in places.items():
-        units = list(dict.fromkeys(filter(None, map(parse, texts))))
-        if len({(unit.factor, unit.kind) for unit in units}) > 1 and place != "the header":
+        if not (units := list(filter(None, map(parse, texts)))):
+            continue
+        if len({(unit.factor, unit.kind) for unit in units}) > 1 or len(units) < len(texts):
             if given and place == "the title":
                 break
             remedy = "set unit" if place == "the title" else "keep one with where"
-            names = listed(unit.name for unit in units)
-            raise table.error(f"{place} gives several units ({names}); {remedy}")
-        if units and not given:
+            raise table.error(f"{place} gives several units ({listed(texts)}); {remedy}")
+        if not given:
             return units[0], f"from {place}"
-        if units and given:
-            if (units[0].factor, units[0].kind) != (given.factor, given.kind):
-                table.notes.append(f"unit = {toml(given.name)} replaces {units[0].name} in {place}")
-            break
+        if (units[0].factor, units[0].kind) != (given.factor, given.kind):
+            table.notes.append(f"unit = {toml(given.name)} replaces {units[0].name} in {place}")
+        break
     return given, "as given"

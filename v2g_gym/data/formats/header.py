@@ -3,12 +3,13 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from difflib import SequenceMatcher
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from v2g_gym.data.cell_text import kind_of, text_of
+from v2g_gym.data.cell_text import kind_of, squash, text_of
 from v2g_gym.data.columns.units import is_unit
 from v2g_gym.data.table import Table, unique_names
 from v2g_gym.errors import InputError
@@ -110,11 +111,24 @@ def table_from_rows(
     table = Table(source, layout, dict(zip(names, columns, strict=True)), lines, line_word, title)
     _drop_misfits(table, np.maximum(excess, 0) if ragged else excess)
     if header.first_row > header.title_rows:
-        repeats = np.ones(len(table), bool)
-        for cells, label in zip(table.columns.values(), head[header.title_rows][1], strict=False):
-            repeats[repeats] = cells[repeats] == label
-        table.drop(repeats, "repeating the header")
+        _find_blocks(table, head[header.title_rows][1])
     return table
+
+
+def _find_blocks(table: Table, labels: Sequence[Any]) -> None:
+    """Drop the rows that repeat the header, and note those that resemble it: they start a block."""
+    repeats, texts = np.ones((2, len(table)), bool)
+    for cells, label in zip(table.columns.values(), labels, strict=False):
+        repeats[repeats] = cells[repeats] == label
+        texts[texts] = [not str(cell)[:1].isdigit() for cell in cells[texts]]
+    for row in np.flatnonzero(texts | repeats):
+        cells = [text_of(column[row]) for column in table.columns.values()]
+        alike = SequenceMatcher(None, " ".join(cells), " ".join(map(text_of, labels)), False)
+        if repeats[row] or (set(map(kind_of, cells)) <= {"text", "blank"} and alike.ratio() > 0.6):
+            same = repeats[row] or list(map(squash, cells)) == [squash(text_of(n)) for n in labels]
+            table.blocks[table.lines[row]] = list(table.columns) if same else unique_names(cells)
+            repeats[row] = True
+    table.drop(repeats, "repeating the header")
 
 
 def _collect(

@@ -59,12 +59,10 @@ def read_each(
 
 def open_tables(source: Any, options: Options) -> list[Table]:
     """The tables of one source, with the rows that `where` selects."""
-    if isinstance(source, pd.DataFrame | pd.Series):
-        tables = [table_from_frame(source)]
-    elif isinstance(source, str | os.PathLike):
-        tables = _read_file(Path(source), options)
-    else:
+    is_frame = isinstance(source, pd.DataFrame | pd.Series)
+    if not is_frame and not isinstance(source, str | os.PathLike):
         raise InputError(f"give a path, a list of paths or a DataFrame, not {source!r:.60}")
+    tables = [table_from_frame(source)] if is_frame else _read_file(Path(source), options)
     for table in tables:
         if len(table) == 0 or not table.columns:
             raise table.error("has no rows of data; export it again")
@@ -82,7 +80,8 @@ def _read_file(path: Path, options: Options) -> list[Table]:
     encoding = find_encoding(raw, source, options.encoding)
     start = raw[:4096].decode(encoding, "ignore")
     if _JSON_START.match(start) or path.suffix.lower() == ".json" and "{" in start:
-        return _choose(json_tables(raw.decode(encoding, "replace"), source), source, sheets)
+        tables = json_tables(raw.decode(encoding, "replace"), source, options.where or {})
+        return _choose(tables, source, sheets)
     if re.match(r"\s*<[?!a-z]", start, re.I):
         raise InputError(f"{source}: a web page or XML, not a table; export CSV, JSON or xlsx")
     table = read_delimited(raw, encoding, source)

@@ -1,19 +1,23 @@
 """Tables in JSON and in pandas objects."""
 
 import json
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from v2g_gym.data.cell_text import kind_of
+from v2g_gym.data.cell_text import fold, kind_of, squash, text_of
 from v2g_gym.data.formats.header import MAX_CELLS, MAX_COLUMNS, table_from_rows
+from v2g_gym.data.options import as_list
 from v2g_gym.data.table import Table, unique_names
 from v2g_gym.errors import InputError
 
 Columns = dict[str, list[Any]]
+_CONTENT = re.compile(r"[^ \t\r\n\ufeff]")
 
 
 def table_from_frame(frame: pd.DataFrame | pd.Series) -> Table:
@@ -39,10 +43,10 @@ def _cells(values: pd.Series) -> np.ndarray:
     return values.to_numpy(object, na_value=None)
 
 
-def json_tables(text: str, source: str) -> dict[str, Table]:
+def json_tables(text: str, source: str, where: Mapping[str, Any]) -> dict[str, Table]:
     """Every table in a JSON or JSON Lines text, by the keys that lead to it."""
     try:
-        return dict(_search(_documents(text), "", [], source))
+        return dict(_search(_documents(text, where), "", [], source))
     except json.JSONDecodeError as error:
         raise InputError(
             f"{source}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}); "
@@ -52,20 +56,26 @@ def json_tables(text: str, source: str) -> dict[str, Table]:
         raise InputError(f"{source}: nested too deeply to be a table; export it as CSV") from None
 
 
-def _documents(text: str) -> Any:
-    decoder, at = json.JSONDecoder(parse_int=_integer), 0
-    documents: list[Any] = []
-    while True:
-        while at < len(text) and text[at] in " \t\r\n\ufeff":
-            at += 1
-        if at == len(text):
-            return documents[0] if len(documents) == 1 else documents
-        document, at = decoder.raw_decode(text, at)
+def _documents(text: str, where: Mapping[str, Any]) -> Any:
+    def narrowed(record: dict[str, Any]) -> dict[str, Any]:
+        """A key of `where` like "fees.type" chooses among the entries of a record's list."""
+        for path, wanted in where.items():
+            name, key = f".{path}".split(".")[-2:]
+            if isinstance(entries := record.get(name), list):
+                labels = [fold(text_of(value)) for value in as_list(wanted)]
+                own = (one for one in entries if isinstance(one, dict))
+                record[name] = [e for e in own if fold(text_of(e.get(key))) in labels] or entries
+        return record
+
+    decoder = json.JSONDecoder(
+        parse_int=lambda digits: int(digits) if len(digits) < 100 else digits,
+        object_hook=narrowed if where else None,
+    )
+    documents, at = [], 0
+    while start := _CONTENT.search(text, at):
+        document, at = decoder.raw_decode(text, start.start())
         documents.append(document)
-
-
-def _integer(digits: str) -> int | str:
-    return int(digits) if len(digits) < 100 else digits
+    return documents[0] if len(documents) == 1 else documents
 
 
 def _search(node: Any, path: str, title: list[str], source: str) -> Iterator[tuple[str, Table]]:
@@ -102,6 +112,8 @@ def _columns(node: Any, source: str, entries: Counter[str]) -> Columns:
         return _from_records([r if isinstance(r, dict) else {} for r in node], source, entries)
     if not isinstance(node, dict) or len(node) == 0:
         return {}
+    if _is_one_session(node):
+        return _from_records([node], source, entries)
     if _is_keyed(node):
         rows = (row if isinstance(row, dict) else {"value": row} for row in node.values())
         return {"index": list(node), **_from_records(list(rows), source, entries)}
@@ -114,17 +126,26 @@ def _columns(node: Any, source: str, entries: Counter[str]) -> Columns:
         for key, cells in node.items()
         if isinstance(cells, list) and cells and not any(isinstance(c, dict | list) for c in cells)
     }
-    if len(lists) > 1 and len({len(cells) for cells in lists.values()}) == 1:
-        return lists
-    return {}
+    return lists if len(lists) > 1 and len(set(map(len, lists.values()))) == 1 else {}
+
+
+def _is_one_session(node: dict[str, Any]) -> bool:
+    """Whether it has times and an energy of its own, and does not just sum up a list of such."""
+    own = _kinds(node) if len(node) < 200 else {}
+    rows = [cells[0] for cells in node.values() if isinstance(cells, list) and len(cells) > 1]
+    sums_up = any(type(r) is not dict or {"date", "number"} <= {*_kinds(r).values()} for r in rows)
+    energy = any(re.search("energ|wh|meterstop", key) for key in own if own[key] == "number")
+    named = "sessionid" in own or "transactionid" in own
+    return energy and "date" in own.values() and (named or not sums_up)
+
+
+def _kinds(record: dict[str, Any]) -> dict[str, str]:
+    return {squash(k): kind_of(v) for k, v in record.items() if not isinstance(v, dict | list)}
 
 
 def _is_keyed(node: dict[str, Any]) -> bool:
-    keys = [key for key, _ in zip(node, range(5), strict=False)]
-    return len(keys) > 1 and all(
-        (key.isdigit() or kind_of(key) == "date") and not isinstance(node[key], list)
-        for key in keys
-    )
+    keys = [key for key in islice(node, 5) if not isinstance(node[key], list)]
+    return 1 < min(len(node), 5) == sum(key.isdigit() or kind_of(key) == "date" for key in keys)
 
 
 def _wraps_tables(records: list[Any]) -> bool:
@@ -133,7 +154,7 @@ def _wraps_tables(records: list[Any]) -> bool:
         return False
     values = records[0].values()
     longest = max((len(value) for value in values if isinstance(value, list)), default=0)
-    dates = sum(kind_of(value) == "date" for value in values if isinstance(value, str))
+    dates = list(_kinds(records[0]).values()).count("date")
     dates += sum(isinstance(value, int) and value > 1e9 for value in values) > 1  # Unix times
     return longest > 1 and (dates == 0 or len(records) == 1 and longest > 20)
 

@@ -9,7 +9,6 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +18,7 @@ from v2g_gym.errors import InputError
 
 MAX_BYTES = 512 * 2**20  # of one file, once decompressed
 MAX_WORKBOOK_BYTES = 128 * 2**20  # of a workbook's XML, which is far slower to read than CSV
-_STREAMS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook; save it as xlsx or CSV",
@@ -103,21 +98,20 @@ def _unzip(path: Path, raw: bytes, member: str | None, nested: bool = False) -> 
 def find_encoding(raw: bytes, source: str, given: str | None) -> str:
     """The encoding of `raw`. In UTF-8, a few bytes may be damaged."""
     marked = json.detect_encoding(raw)  # a byte-order mark, or the zero bytes of an ASCII start
-    if given and _decodes(raw, given):
-        return given
-    if given:
+    if given and not _decodes(raw, given):
         raise InputError(f"{source}: not {given} text; correct or remove encoding")
+    if given:
+        return given
     if marked.startswith("utf-8") and raw[:4096].count(0) > 2:
         raise InputError(f"{source}: not a text file; export it as CSV, JSON or xlsx")
     if _decodes(raw, marked):
         return marked
-    if marked.startswith("utf-8"):
-        start = raw[: 2**20].decode(errors="replace")
-        accents, damaged = len(re.findall(r"[^\0-\x7f\ufffd]", start)), start.count("\ufffd")
-        if accents > 3 * damaged or marked == "utf-8-sig":
-            return marked
-    else:
+    if not marked.startswith("utf-8"):
         raise InputError(f"{source}: not a text file, or damaged {marked}; export it again")
+    start = raw[: 2**20].decode(errors="replace")
+    accents, damaged = len(re.findall(r"[^\0-\x7f\ufffd]", start)), start.count("\ufffd")
+    if accents > 3 * damaged or marked == "utf-8-sig":
+        return marked
     # Statistics tell other alphabets apart, but a few accents in a table of digits mislead them.
     # They get whole lines, as a cut may split a character.
     words = [line for line in raw[: 2**15].splitlines()[:-1] if re.search(rb"[\x80-\xff]{4}", line)]

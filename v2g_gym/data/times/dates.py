@@ -11,6 +11,7 @@ from v2g_gym.data.times.stamps import Stamps
 from v2g_gym.errors import InputError
 
 DATE_REMEDY = f"write it like 2024-01-31 13:00, in a year from {YEARS[0]} to {YEARS[1] - 1}"
+TIME_REMEDY = "write it like 13:00"
 Proof = Callable[[np.ndarray], bool]
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 

@@ -61,9 +61,7 @@ def describe(table: Table, name: str) -> str:
     dated = (fields["year"] >= 0) & (fields["day"] <= 31) & (fields["month"] <= 31)
     if dated.any() and 2 * dated.sum() >= len(sample):
         return "stamp" if (fields["clock_us"] > 0).any() else "day"
-    clocks = np.isfinite(fields["clock_us"]) & np.array(
-        [not text.isdigit() for text in sample], bool
-    )
+    clocks = np.isfinite(fields["clock_us"]) & ~np.array(list(map(str.isdigit, sample)), bool)
     return "clock" if clocks.any() and 2 * clocks.sum() >= len(sample) else ""
 
 
@@ -127,13 +125,12 @@ def _read_texts(
 
 
 def _from_digits(digits: np.ndarray, spelling: Spelling) -> np.ndarray:
-    def number(name: str) -> np.ndarray:
-        start, end = spelling.spans.get(name, (0, 0))
-        return digits[:, start:end] @ 10 ** np.arange(end - start - 1, -1, -1, dtype=np.int64)
-
     def width(name: str) -> int:
-        start, end = spelling.spans.get(name, (0, 0))
-        return end - start
+        return len(range(*spelling.spans.get(name, (0, 0))))
+
+    def number(name: str) -> np.ndarray:
+        own = digits[:, slice(*spelling.spans.get(name, (0, 0)))]
+        return own @ 10 ** np.arange(width(name), dtype=np.int64)[::-1]
 
     fields = np.full(len(digits), _EMPTY)
     if spelling.dated:

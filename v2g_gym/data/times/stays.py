@@ -7,7 +7,7 @@ from v2g_gym.data.columns.session_columns import TIMES
 from v2g_gym.data.intervals import DAY_US, HOUR_US
 from v2g_gym.data.options import toml
 from v2g_gym.data.table import Table
-from v2g_gym.data.times.dates import DATE_REMEDY, date_reader, wall_clock_us
+from v2g_gym.data.times.dates import DATE_REMEDY, TIME_REMEDY, date_reader, wall_clock_us
 from v2g_gym.data.times.stamps import Stamps, read_stamps
 from v2g_gym.data.times.zones import says_utc, to_utc
 
@@ -36,9 +36,7 @@ def read_times_us(table: Table, columns: dict[str, list[str]]) -> dict[str, np.n
         walls[role] = wall_us = wall_clock_us(fields, days)
         if role != "stated_departure":
             table.check_readable(name, np.isnan(days), "a date", DATE_REMEDY)
-            table.check_readable(
-                column.names[-1], np.isnan(wall_us), "a time", "write it like 13:00"
-            )
+            table.check_readable(column.names[-1], np.isnan(wall_us), "a time", TIME_REMEDY)
             if np.isnan(fields["clock_us"]).all() and not np.isnan(days).all():
                 raise table.error(
                     f"{toml(name)} has dates but no times; name both columns, as in "

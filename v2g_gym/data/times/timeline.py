@@ -9,7 +9,7 @@ from v2g_gym.data.columns.time_columns import LAST_PERIODS, TimeColumns, marks_e
 from v2g_gym.data.intervals import DAY_US, HOUR_US, MINUTE_US
 from v2g_gym.data.options import toml
 from v2g_gym.data.table import Table
-from v2g_gym.data.times.dates import DATE_REMEDY, date_reader, wall_clock_us
+from v2g_gym.data.times.dates import DATE_REMEDY, TIME_REMEDY, date_reader, wall_clock_us
 from v2g_gym.data.times.stamps import Stamps, read_stamps
 from v2g_gym.data.times.zones import Instants, to_utc
 
@@ -37,10 +37,9 @@ def read_timeline(table: Table, columns: TimeColumns, values: np.ndarray) -> Tim
 
     both = [stamps] if ends is None else [stamps, Stamps(columns.end or columns.start, ends)]
     read_days = date_reader(table, both, proves)
-    wall_us = wall_clock_us(stamps.fields, read_days(stamps.fields))
-    unreadable = np.isnan(read_days(stamps.fields))
-    table.check_readable(stamps.names[0], unreadable, "a date", DATE_REMEDY)
-    table.check_readable(stamps.names[-1], np.isnan(wall_us), "a time", "write it like 13:00")
+    wall_us = wall_clock_us(stamps.fields, days := read_days(stamps.fields))
+    table.check_readable(stamps.names[0], np.isnan(days), "a date", DATE_REMEDY)
+    table.check_readable(stamps.names[-1], np.isnan(wall_us), "a time", TIME_REMEDY)
     if columns.period:
         return _numbered(table, columns.period, stamps, wall_us, values)
     length_us = np.full(len(table), np.nan)
@@ -106,10 +105,8 @@ def _late_midnights(wall_us: np.ndarray) -> np.ndarray:
     ahead = np.diff(wall_us)
     evening = (np.abs(ahead) >= 23 * HOUR_US) & (np.abs(ahead) < DAY_US)
     newest_first = (ahead < 0).sum() > (ahead > 0).sum()
-    beside = (
-        np.r_[evening & (ahead > 0), False] if newest_first else np.r_[False, evening & (ahead < 0)]
-    )
-    late = beside & (wall_us % DAY_US == 0)
+    before, after = np.r_[evening & (ahead > 0), False], np.r_[False, evening & (ahead < 0)]
+    late = (before if newest_first else after) & (wall_us % DAY_US == 0)
     # In shuffled rows a few midnights follow their evening by chance.
     return late & (2 * late.sum() > (wall_us % DAY_US == 0).sum())
 

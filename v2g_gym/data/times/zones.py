@@ -2,13 +2,13 @@
 
 import datetime as dt
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from v2g_gym.data.cell_text import squash, words_of
-from v2g_gym.data.intervals import DAY_US, HOUR_US, MINUTE_US
+from v2g_gym.data.intervals import DAY_US, MINUTE_US
 from v2g_gym.data.options import find_zone, toml
 from v2g_gym.data.table import Table
 from v2g_gym.data.times.spellings import ZONE_LABELS
@@ -16,12 +16,9 @@ from v2g_gym.data.times.stamps import Stamps
 from v2g_gym.errors import InputError
 
 # Europe's publishers write "CET" all year and mean the clock on the wall.
-_EUROPEAN = {
-    **dict.fromkeys(("cet", "cest", "mez", "mesz"), "Europe/Brussels"),
-    **dict.fromkeys(("eet", "eest"), "Europe/Helsinki"),
-    **dict.fromkeys(("wet",), "Europe/Lisbon"),
-    **dict.fromkeys(("bst",), "Europe/London"),
-}
+_EUROPEAN = dict.fromkeys(("cet", "cest", "mez", "mesz"), "Europe/Brussels")
+_EUROPEAN |= dict.fromkeys(("eet", "eest"), "Europe/Helsinki")
+_EUROPEAN |= {"wet": "Europe/Lisbon", "bst": "Europe/London"}
 # Elsewhere a winter name may hold all year, so these only check the `timezone` that is given.
 _HOURS = {"ept": -5, "cst": -6, "cdt": -6, "cpt": -6, "mpt": -7, "ppt": -8} | {
     label.lower(): ZONE_LABELS[label[:-2] + "ST"]
@@ -131,11 +128,7 @@ def _column_zone(table: Table, header: str, name: str, row: np.intp) -> tuple[dt
 def _labelled_zone(table: Table, label: str, wall_us: np.ndarray, row: np.intp) -> dt.tzinfo:
     given = None if table.options.timezone is None else find_zone(table.options.timezone)
     name = label.upper()
-    hours = ZONE_LABELS.get(name)
-    for month in (1, 7) if given else ():
-        moment = _mid(month, given)
-        if moment.tzname() == name:
-            hours = _hours(moment)
+    hours = {**ZONE_LABELS, **(_offsets_hours(given) if given else {})}.get(name)
     if hours is None:
         try:
             return find_zone(label)
@@ -162,13 +155,11 @@ def standard_time(timezone: str) -> dt.timezone:
     return dt.timezone(dt.timedelta(hours=_winter_hours(find_zone(timezone))))
 
 
-def _hours(moment: dt.datetime) -> float:
-    return (moment.utcoffset() or dt.timedelta()).total_seconds() * 1e6 / HOUR_US
-
-
 def _winter_hours(zone: dt.tzinfo) -> float:
-    return min(_hours(_mid(month, zone)) for month in (1, 7))
+    return min(_offsets_hours(zone).values())
 
 
-def _mid(month: int, zone: dt.tzinfo | None) -> dt.datetime:
-    return dt.datetime(2024, month, 15, tzinfo=dt.UTC).astimezone(zone or dt.UTC)
+def _offsets_hours(zone: dt.tzinfo) -> dict[Any, float]:
+    """The offset from UTC in January and in July, by its abbreviation."""
+    moments = (dt.datetime(2024, month, 15, tzinfo=dt.UTC).astimezone(zone) for month in (1, 7))
+    return {t.tzname(): (t.utcoffset() or dt.timedelta()) / dt.timedelta(hours=1) for t in moments}
