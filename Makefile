@@ -78,5 +78,5 @@ $(OLDEST_VENV)/.ready: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST_VENV)
 	grep -oE '"[a-z0-9-]+(\[[a-z0-9,]+\])?>=[0-9.]+' pyproject.toml \
 		| sed -E 's/"//; s/(\[.*\])?>=/==/' > $(OLDEST_VENV)/pins.txt
-	$(OLDEST_VENV)/bin/pip install -c $(OLDEST_VENV)/pins.txt -e '.[all,grid,dev]'
+	$(OLDEST_VENV)/bin/pip install -c $(OLDEST_VENV)/pins.txt -e '.[all,test-grids,dev]'
 	touch $@

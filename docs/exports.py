@@ -15,6 +15,7 @@ PAGES = {
         "v2g_gym.engine.guard",
     ),
     "Scenarios and sites": ("v2g_gym", "v2g_gym.engine.simulate", "v2g_gym.sites"),
+    "Grids": ("v2g_gym.grids",),
     "Readers": ("v2g_gym.data",),
     "Optimum, baselines and evaluation": ("baselines",),
     "Agents": ("agents",),

@@ -27,6 +27,7 @@ def run_example(name, monkeypatch, *arguments):
     ("name", "row"),
     [
         ("plain_ppo.py", "plain PPO"),
+        ("multi_agent_ppo.py", "shared PPO"),
         ("charger_policy.py", "trained"),
         ("own_controller.py", "mine"),
         ("torch_policy_gradient.py", "mine"),
@@ -61,15 +62,3 @@ def test_the_optimum_tracks_a_set_point_best(monkeypatch, capsys):
     errors_kw = dict(re.findall(r"^(\w+) .* error +([\d.]+) kW", capsys.readouterr().out, re.M))
     assert float(errors_kw["optimal"]) == pytest.approx((miss_kw**2).mean() ** 0.5, abs=0.01)
     assert float(errors_kw["optimal"]) < 0.2 * float(errors_kw["uncontrolled"])
-
-
-def test_the_power_flow_shows_that_optimal_charging_spares_the_grid(monkeypatch):
-    pytest.importorskip("pandapower", reason='it needs `pip install ".[grid]"`')
-    example = run_example("power_flow.py", monkeypatch)
-    grid, day = example["grid"], example["day"]
-    (_, low, high), (_, best_low, best_high) = (row.values() for row in example["worst"].values())
-    assert 0.9 < low < best_low < 1 and high > best_high > 0
-    # The transformer supplies the last slot's load, and a little for losses.
-    last = day[day["slot"] == day["slot"].max()]
-    load_kw = last["power_kw"].sum() + last["base_load_kw"].mean()
-    assert 1000 * grid.res_ext_grid["p_mw"].sum() == pytest.approx(load_kw, rel=0.05)
