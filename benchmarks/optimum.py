@@ -10,12 +10,25 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from baselines import make_policy, solve
+from benchmarks.grids import NETWORKS, STORED, busy_days
 from benchmarks.per_car_model import per_car_optimum
-from benchmarks.speed import Row, in_turns, peak_gb, timed
-from v2g_gym import PROBLEMS, Scenario
+from benchmarks.timing import Row, in_turns, peak_gb, timed
+from v2g_gym import PROBLEMS, CarCost, Scenario, SiteCost
+from v2g_gym.model.shipped_costs import SHIPPED
 
 BY = {name: partial(solve, solver=name, progress=False) for name in ("cvxpy", "structured")}
 TARIFF = {"demand_charge": 0.5, "export_share": 0.5, "pv_kwp": 50}  # so that each term counts
+TERMS = {
+    "a shipped term": list(SHIPPED),
+    "a term of one's own": [
+        CarCost("hot", lambda car, ops: 0.02 * car.hours * ops.square(ops.pos(car.soc - 0.8))),
+        SiteCost("peak", lambda site, ops: 0.01 * site.hours * ops.pos(site.load_kw - 60)),
+    ],
+    "a term that needs cones": [
+        CarCost("exponential", lambda car, ops: 0.05 * car.hours * ops.exp(3 * car.soc)),
+        CarCost("power", lambda car, ops: 0.05 * car.hours * ops.abs(car.power_kw) ** 1.5),
+    ],
+}
 
 
 def rows() -> Iterator[Row]:
@@ -26,6 +39,8 @@ def rows() -> Iterator[Row]:
     used = in_a_new_process("structured", "user_friendly", 50_000)
     yield "user_friendly, structured, 50,000 chargers", str(used), "< 4 GB", used.peak_gb < 4
     yield from bill()
+    yield from own_terms()
+    yield from grids()
     for name, problem in itertools.product(("mpc", "mpc_expected"), PROBLEMS):
         yield planning(name, problem)
 
@@ -117,6 +132,34 @@ def bill() -> Iterator[Row]:
         ratio = took["bill"] / took["load_flattening"]
         measured = f"{1e3 * took['bill']:.1f} ms, {ratio:.2f} × the time of load_flattening"
         yield f"bill, {name}, 25 chargers", measured, "≤ 2 ×", ratio <= 2
+
+
+def own_terms() -> Iterator[Row]:
+    days = [day(problem, 25, seed) for seed in range(3) for problem in PROBLEMS]
+    for kind, terms in TERMS.items():
+        cases = {"plain": in_turn(BY["cvxpy"], days)}
+        for term in terms:
+            costly = [plain.replace(costs=[term]) for plain in days]
+            cases[costly[0].costs[0].name] = in_turn(BY["cvxpy"], costly)
+        took = in_turns(cases, len(days))
+        slowest = max(took, key=took.__getitem__)
+        ratio = took[slowest] / took["plain"]
+        measured = f"at most {ratio:.1f} × CVXPY's plain time ({slowest})"
+        yield f"the optimum with {kind}", measured, "≤ 3 ×", ratio <= 3
+
+
+def grids() -> Iterator[Row]:
+    for name, (site, chargers) in NETWORKS.items():
+        grid, problems = STORED / f"{name}.json", (*PROBLEMS, "bill")
+        days = {p: busy_days(site, chargers, 3, problem=p, grid=grid) for p in problems}
+        seconds = max(in_turns({p: in_turn(solve, days[p]) for p in problems}, 3).values())
+        measured = f"{seconds:.2f} s for the slowest problem"
+        yield (
+            f"the optimum on the {name} grid, {chargers} chargers",
+            measured,
+            "≤ 1 s",
+            seconds <= 1,
+        )
 
 
 def planning(name: str, problem: str) -> Row:
