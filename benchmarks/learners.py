@@ -26,6 +26,8 @@ from v2g_gym import PROBLEMS
 RUNS, EPISODES = Path("runs", "learners"), 100
 TASKS = [(site, problem) for problem in PROBLEMS for site in ("residential", "workplace")]
 CPU_SECONDS, DEFAULT_STEPS = 60, 200_000
+DRIVERS: dict[str, Any] = {"site": "workplace", "stated_departure": 0.5}
+DRIVERS_SECONDS = 300
 LAST_RATE = 0.02  # of the first learning rate
 SEEDS = {"PPO": (0, 1, 2), "SAC": (0,), "DQN": (0,)}
 
@@ -94,7 +96,11 @@ def train(_: None, run: Run) -> None:
     if run.method == "defaults":
         model = PPO("MlpPolicy", gym.make("V2GLearn-v0", **keywords), seed=run.seed, device="cpu")
         return model.learn(DEFAULT_STEPS).save(run.path)
-    model = train_for(CPU_SECONDS, untrained(run.method, run.seed, **keywords))
+    if run.method in SETTINGS:
+        model = train_for(CPU_SECONDS, untrained(run.method, run.seed, **keywords))
+    else:
+        keywords |= DRIVERS | {"hedge": run.method == "hedged"}
+        model = train_for(DRIVERS_SECONDS, untrained("PPO", run.seed, **keywords))
     return model.save(run.path, exclude=["lr_schedule"])
 
 
@@ -121,23 +127,46 @@ def column(site: str, problem: str, runs: list[Run]) -> dict[str, str]:
     return cells
 
 
+def drivers_column(problem: str, runs: list[Run]) -> dict[str, str]:
+    """The avoidable gaps with unreliable drivers, by row."""
+    titles = {"unhedged": "PPO", "hedged": "PPO, `hedge=True`"}
+    models = {titles[run.method]: load_policy(run.path) for run in runs if run.problem == problem}
+    policies = {"zero action, `hedge=True`": lambda _: [0.0], **models}
+    policies["`mpc_survival`"] = "mpc_survival"
+    task = DRIVERS | {"problem": problem, "checkpoint": RUNS / f"drivers-{problem}.jsonl"}
+    result = evaluate(policies, EPISODES, control="site", hedge=True, bound=True, **task)
+    ends = "avoidable_gap", "avoidable_gap_low", "avoidable_gap_high"
+    return {
+        name: "{:.1f} ({:.1f} to {:.1f})".format(*(100 * result[name][end] for end in ends))
+        for name in policies
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--table", choices=("learners", "drivers"), help="only this one")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--write", action="store_true", help="update docs/learning.md")
     args = parser.parse_args()
     RUNS.mkdir(parents=True, exist_ok=True)
-    runs = [Run(m, *task, seed) for m, seeds in SEEDS.items() for seed in seeds for task in TASKS]
-    runs += [Run("defaults", *TASKS[0], seed) for seed in (0, 1, 2)]
-    missing = [run for run in runs if not run.path.exists()]
-    for run, _ in run_tasks(train, None, missing, jobs=args.jobs):
-        print(*run, "is trained", flush=True)
-
-    columns = {f"{site}, {p.replace('_', ' ')}": column(site, p, runs) for site, p in TASKS}
-    rows = dict.fromkeys(row for cells in columns.values() for row in cells)
-    lines = [[row, *(cells.get(row, "") for cells in columns.values())] for row in rows]
-    text = f"{table(['policy', *columns], lines)}\n\nTrained on {machine()}."
-    publish("learning.md", "learners", text, args.write)
+    plain = [Run(m, *task, seed) for m, seeds in SEEDS.items() for seed in seeds for task in TASKS]
+    plain += [Run("defaults", *TASKS[0], seed) for seed in (0, 1, 2)]
+    drivers = [Run("unhedged", DRIVERS["site"], PROBLEMS[0], 0)]
+    drivers += [Run("hedged", DRIVERS["site"], problem, 0) for problem in PROBLEMS]
+    for name, runs in {"learners": plain, "drivers": drivers}.items():
+        if args.table not in (None, name):
+            continue
+        missing = [run for run in runs if not run.path.exists()]
+        for run, _ in run_tasks(train, None, missing, jobs=args.jobs):
+            print(*run, "is trained", flush=True)
+        if name == "learners":
+            columns = {f"{site}, {p}": column(site, p, runs) for site, p in TASKS}
+        else:
+            columns = {problem: drivers_column(problem, runs) for problem in PROBLEMS}
+        rows = dict.fromkeys(row for cells in columns.values() for row in cells)
+        lines = [[row, *(cells.get(row, "") for cells in columns.values())] for row in rows]
+        head = ["policy", *(title.replace("_", " ") for title in columns)]
+        publish("learning.md", name, f"{table(head, lines)}\n\nTrained on {machine()}.", args.write)
 
 
 if __name__ == "__main__":
