@@ -9,6 +9,7 @@ from typing import Any
 
 # Old: new. A name in a module follows a colon, and its module is spelled as it is today.
 MOVED = {
+    "agents.car_vec_env": "agents.vec_env",
     "baselines.evaluation.entrant": "baselines.evaluation.player",
     "baselines.evaluation.player:Entrant": "baselines.evaluation.player:Player",
     "v2g_gym.allocate": "v2g_gym.engine.allocate",
@@ -17,9 +18,12 @@ MOVED = {
     "v2g_gym.guard": "v2g_gym.engine.guard",
     "v2g_gym.keywords": "v2g_gym.engine.keywords",
     "v2g_gym.layout": "v2g_gym.model.layout",
-    "v2g_gym.learn:Posing": "v2g_gym.learn.spaces:ViewSpec",
     "v2g_gym.learn.posing": "v2g_gym.learn.spaces",
+    "v2g_gym.learn.seats": "v2g_gym.learn.stays",
     "v2g_gym.learn.spaces:Posing": "v2g_gym.learn.spaces:ViewSpec",
+    "v2g_gym.learn.stays:Seats": "v2g_gym.learn.stays:StayScheduler",
+    "v2g_gym.learn.step:Lesson": "v2g_gym.learn.state:ViewState",
+    "v2g_gym.learn:Posing": "v2g_gym.learn.spaces:ViewSpec",
     "v2g_gym.overrides": "v2g_gym.sites.overrides",
     "v2g_gym.problem": "v2g_gym.model.problem",
     "v2g_gym.scenario": "v2g_gym.model.scenario",
