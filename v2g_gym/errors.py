@@ -7,7 +7,8 @@ import numbers
 import re
 import reprlib
 import zoneinfo
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import PurePath
 from typing import Any
 
@@ -37,6 +38,15 @@ class InputError(ValueError):
 
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message is the install command."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Begin the message of any `InputError` in the block with the file or table it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def require_extra(extra: str, *modules: str) -> None:

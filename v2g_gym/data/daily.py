@@ -13,7 +13,7 @@ from v2g_gym.data.times.timeline import Timeline
 
 _WEEKDAYS = r"(m[oa]|lun).*(fr|vr|ven)\w*|(week|work|working|business)days?|(werk|wochen)tage?s?"
 _WEEKEND = r"((sa|za).*(su|so|zo|dim)|weekend|wochenende|helg)\w*"
-_EVERY_DAY = r"|all(days|week)?|daily|everyday|taglich|mo.*(su|so)\w*"
+_EVERY_DAY = r"|all(days|week)?|daily|everyday|taglich|mo.{,8}s[uo](n|nday|nntag)?"
 
 
 def rows_by_day(table: Table) -> list[np.ndarray]:

@@ -1,7 +1,5 @@
 """Giving each recorded session a charger."""
 
-import heapq
-
 import numpy as np
 
 NONE_FREE = -1
@@ -16,24 +14,13 @@ def assign_chargers(
     a wish, which leaves named chargers to their own cars, and otherwise the lowest.
     """
     assigned = np.full(len(arrivals), NONE_FREE)
-    sign = -1 if (wanted >= 0).any() else 1
-    free = set(range(chargers))
-    offered, queued = sorted(sign * charger for charger in free), set(free)
-    busy: list[tuple[float, int]] = []
+    free_from, highest = np.full(chargers, -np.inf), (wanted >= 0).any()
     stays = zip(arrivals.tolist(), departures.tolist(), wanted.tolist(), strict=True)
     for index, (arrival, departure, charger) in enumerate(stays):
-        while busy and busy[0][0] <= arrival:
-            released = heapq.heappop(busy)[1]
-            free.add(released)
-            if released not in queued:
-                queued.add(released)
-                heapq.heappush(offered, sign * released)
-        if not free:
-            continue
-        while charger not in free:
-            charger = sign * heapq.heappop(offered)
-            queued.remove(charger)
-        free.remove(charger)
-        heapq.heappush(busy, (departure, charger))
-        assigned[index] = charger
+        if not (0 <= charger < chargers and free_from[charger] <= arrival):
+            free = np.flatnonzero(free_from <= arrival)
+            if len(free) == 0:
+                continue
+            charger = free[-1 if highest else 0]
+        assigned[index], free_from[charger] = charger, departure
     return assigned

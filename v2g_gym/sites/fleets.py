@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_keys, check_number
+from v2g_gym.errors import InputError, check_integer, check_keys, check_number, located
 from v2g_gym.limits import MAX_CHARGERS
 from v2g_gym.sites.profiles import check_clock, clock_hours
 from v2g_gym.sites.vehicles import ASSUMPTIONS, Range, check_range, check_vehicles
@@ -39,7 +39,7 @@ class Fleet:
     def read(cls, table: Any, where: str) -> Self:
         """From a `[[fleet]]` table."""
         check_keys(table, (*_REQUIRED, "days", "vehicles", "name"), where, required=_REQUIRED)
-        try:
+        with located(where):
             arrival_hour, arrival_sd_hours = _check_time(table["arrival"], "arrival")
             departure_hour, departure_sd_hours = _check_time(table["departure"], "departure")
             check_keys(table.get("vehicles", {}), ASSUMPTIONS, "vehicles")
@@ -53,8 +53,6 @@ class Fleet:
                 days=_check_days(table.get("days", "all")),
                 vehicles=dict(table.get("vehicles", {})),
             )
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
 
     def all_vehicles(self, of_site: Mapping[str, Range]) -> dict[str, Range]:
         """The site's assumptions with this fleet's own in their place."""

@@ -14,7 +14,7 @@ import pandas as pd
 from v2g_gym import data
 from v2g_gym.data.columns.units import given_unit
 from v2g_gym.data.columns.value_column import CARBON, LOAD, PRICE
-from v2g_gym.errors import InputError, check_keys, check_number
+from v2g_gym.errors import InputError, check_keys, check_number, located
 from v2g_gym.model.scenario import Scenario
 from v2g_gym.sites.profiles import Profile
 
@@ -111,14 +111,12 @@ class Recording:
 
 def read_recording(table: Any, timezone: str, folder: Path, recorded_power: bool) -> Recording:
     """From the `[sessions]` table of a site file."""
-    try:
+    with located("[sessions]"):
         read, files = _read(table, "sessions", timezone, folder)
         sessions, report, shift = read.copy(), read.attrs["report"], _shift(table)
         sessions.attrs = {}
         sessions["energy_kwh"] *= check_number(table.get("scale", 1), "scale", 0, 1e9)
         _check_years(sessions["arrival"].min(), sessions["departure"].max(), shift)
-    except InputError as error:
-        raise InputError(f"[sessions]: {error}") from None
     for column in sessions.columns.intersection(_TIMES):
         sessions[column] += shift
     return Recording(sessions, report.rows, dict(report.dropped), files, recorded_power)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_keys, check_number, suggest_zone
+from v2g_gym.errors import InputError, check_keys, check_number, located, suggest_zone
 from v2g_gym.limits import MAX_MAGNITUDE
 from v2g_gym.model.series import check_limit
 from v2g_gym.sites.profiles import Profile
@@ -48,10 +48,8 @@ def check_site_series(given: Any, name: str, timezone: str | None, folder: Path 
     if not isinstance(given, Mapping) and not names_a_file(given):
         return check_limit(given, name)
     table = given if isinstance(given, Mapping) else {"file": given}
-    try:
+    with located(f"[{name}]"):
         return _from_table(table, name, timezone, folder)
-    except InputError as error:
-        raise InputError(f"[{name}]: {error}") from None
 
 
 def _from_table(table: Mapping[str, Any], name: str, timezone: str | None, folder: Path) -> Series:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_number
+from v2g_gym.errors import InputError, check_integer, check_number, located
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.charger import VOLTAGE_V
@@ -165,10 +165,8 @@ class Site:
 
     def _check_fleets(self) -> None:
         for number, fleet in enumerate(self.fleets, 1):
-            try:
+            with located(f"[[fleet]] {number}"):
                 fleet.all_vehicles(self.vehicles)
-            except InputError as error:
-                raise InputError(f"[[fleet]] {number}: {error}") from None
         if (cars := sum(fleet.cars for fleet in self.fleets)) > self.chargers:
             raise InputError(
                 f"the fleets have {cars:,} cars, which need a charger each, but chargers is "

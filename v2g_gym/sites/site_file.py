@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from v2g_gym.errors import InputError, check_keys, suggest
+from v2g_gym.errors import InputError, check_keys, located, suggest
 from v2g_gym.files import PathLike, check_format, read_json, read_text, read_toml
 from v2g_gym.sites import figures
 from v2g_gym.sites.fleets import check_fleets
@@ -75,10 +75,8 @@ def _load(path: Path, name: str) -> Site:
     table = read_json(path) if fitted else _read_toml(path)
     if fitted and not (isinstance(table, dict) and table.keys() & {"format", "site"}):
         raise _data_file(path)
-    try:
+    with located(path):
         site = _from_figures(table, name) if fitted else _from_tables(table, path.parent, name)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return dataclasses.replace(site, files=(path.resolve(), *site.files))
 
 

@@ -110,28 +110,16 @@ class FixedSource(Source):
         rows = scenario.rows
         self._rows = rows[np.argsort(rows["arrival"], kind="stable")]
         physics = rows["charge_efficiency"] * rows["discharge_efficiency"] * rows["taper_start"]
+        shared = vars(scenario).keys() & {field.name for field in dataclasses.fields(Shape)}
         self.shape = Shape(
-            chargers=scenario.chargers,
+            **{name: getattr(scenario, name) for name in shared},
             slots=scenario.slots,
-            slot_minutes=scenario.slot_minutes,
-            problem=scenario.problem,
-            min_power_kw=scenario.min_power_kw,
-            max_power_kw=scenario.max_power_kw,
             max_sessions=len(rows),
             full_power_kw=full_power_kw(rows).max(initial=0),
             battery=bool((physics < 1).any()),
             export=scenario.export_price is not None,
-            feeders=scenario.feeders,
-            forecast_error=scenario.forecast_error,
-            max_import_kw=scenario.max_import_kw,
-            demand_charge=scenario.demand_charge,
-            previous_peak_kw=scenario.previous_peak_kw,
-            carbon_price=scenario.carbon_price,
             stationary=tuple(np.unique(rows["charger"][rows["stationary"] > 0]).tolist()),
-            max_export_kw=scenario.max_export_kw,
             discrete=bool(is_discrete(rows).any()),
-            grid=scenario.grid,
-            costs=scenario.costs,
         )
 
     @property

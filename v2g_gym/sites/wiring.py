@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_keys, check_number
+from v2g_gym.errors import InputError, check_integer, check_keys, check_number, located
 from v2g_gym.kernel.state import State
 from v2g_gym.limits import MAX_MAGNITUDE
 from v2g_gym.model.feeder import Feeder, check_feeders, feeder_limits_kw
@@ -37,12 +37,10 @@ def with_profiles(tables: Sequence[Any], key: str, week_hours: np.ndarray, h: fl
     def value(given: Any, name: str, index: int) -> Any:
         if name not in _LIMITS or not isinstance(given, Mapping | Profile):
             return given
-        try:
+        with located(f"{key}[{index}]"):
             if names_a_file(given):
                 raise InputError(f"{name} cannot come from a file; give value, daily or a list")
             limit = check_site_series(given, name, None)
-        except InputError as error:
-            raise InputError(f"{key}[{index}]: {error}") from None
         return on_slots(limit, name, week_hours, h) if isinstance(limit, Profile) else limit
 
     return [

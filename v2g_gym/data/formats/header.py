@@ -121,12 +121,13 @@ def _find_blocks(table: Table, labels: Sequence[Any]) -> None:
     for cells, label in zip(table.columns.values(), labels, strict=False):
         repeats[repeats] = cells[repeats] == label
         texts[texts] = [not str(cell)[:1].isdigit() for cell in cells[texts]]
+    header = squash(" ".join(map(text_of, labels)))
     for row in np.flatnonzero(texts | repeats):
         cells = [text_of(column[row]) for column in table.columns.values()]
-        alike = SequenceMatcher(None, " ".join(cells), " ".join(map(text_of, labels)), False)
-        if repeats[row] or (set(map(kind_of, cells)) <= {"text", "blank"} and alike.ratio() > 0.6):
-            same = repeats[row] or list(map(squash, cells)) == [squash(text_of(n)) for n in labels]
-            table.blocks[table.lines[row]] = list(table.columns) if same else unique_names(cells)
+        alike = SequenceMatcher(None, squash(" ".join(cells)), header, autojunk=False).ratio()
+        if alike == 1 or (set(map(kind_of, cells)) <= {"text", "blank"} and alike > 0.5):
+            names = list(table.columns) if alike == 1 else unique_names(cells)
+            table.blocks[table.lines[row]] = names
             repeats[row] = True
     table.drop(repeats, "repeating the header")
 
