@@ -72,7 +72,19 @@ def cost_terms(scenario, power):
         "user_friendly": ["cost_saving", "priority_charging", "battery_saving"],
         "bill": ["energy", "demand", "carbon", "wear"],
     }[problem["kind"]]
-    return {name: terms[name] for name in [*own, "shortfall"]}
+    return {name: terms[name] for name in [*own, "shortfall"]} | own_terms(scenario, power)
+
+
+def own_terms(scenario, power):
+    """The user's terms of `tests.scenarios.with_options`, if the scenario has them."""
+    d, terms = scenario.to_dict(), {"hot_battery": 0.0, "busy_site": 0.0}
+    h = d["slot_minutes"] / 60
+    for car in d["sessions"]:
+        for e in energies(d, car, power)[1:]:
+            terms["hot_battery"] += 20 * h * max(0, e / car["capacity_kwh"] - 0.6) ** 2
+    for u in power:
+        terms["busy_site"] += 0.1 * h * max(0, abs(sum(u)) - 3)
+    return {cost.name: terms[cost.name] for cost in scenario.costs if cost.name in terms}
 
 
 def cost(scenario, power):
@@ -82,9 +94,10 @@ def cost(scenario, power):
 def groups(d, t):
     """(chargers, lower limit, upper limit) of the site and of each feeder."""
     site = {**d, "chargers": range(d["chargers"])}
-    if "max_import_kw" in d:
-        room = max(0, at(d["max_import_kw"], t, None) - d["base_load_kw"][t])
-        site["max_power_kw"] = min(room, at(d["max_power_kw"], t, math.inf))
+    least = min(0, -at(d.get("max_export_kw"), t, math.inf) - d["base_load_kw"][t])
+    most = max(0, at(d.get("max_import_kw"), t, math.inf) - d["base_load_kw"][t])
+    for name, absent in (("min_power_kw", -math.inf), ("max_power_kw", math.inf)):
+        site[name] = min(max(at(d[name], t, absent), least), most)
     return [
         (
             list(g["chargers"]),
@@ -93,6 +106,34 @@ def groups(d, t):
         )
         for g in [site, *d.get("feeders", [])]
     ]
+
+
+def present(d, t):
+    return [car for car in d["sessions"] if car["arrival"] <= t < car["departure"]]
+
+
+def grid_rows(d, t):
+    """(weights, room) of each grid limit in slot t, scaled to a largest weight of 1."""
+    three = [
+        car["charger"]
+        for car in present(d, t)
+        if car.get("phases", 3 if car["max_power_kw"] > 7.4 or car.get("stationary") else 1) == 3
+    ]
+    for limit in d.get("grid", []):
+        one = np.array(limit["weights"])
+        other = np.array(limit.get("three_phase_weights", one))
+        room = at(limit["max"], t, None) - limit.get("base_load_weight", 0) * d["base_load_kw"][t]
+        largest = max(*abs(one), *abs(other)) or 1
+        weights = [other[n] if n in three else one[n] for n in range(len(one))]
+        yield np.array(weights) / largest, max(0, room) / largest
+
+
+def is_allowed(car, u, low, high):
+    """Whether the car's charger can give u, where its interval is from low to high."""
+    step = car.get("step_kw", 0)
+    whole = not step or abs(u / step - round(u / step)) < 1e-9
+    at_an_end = min(abs(u), abs(u - low), abs(u - high)) < 1e-9
+    return at_an_end or (whole and abs(u) > car.get("min_on_kw", 0) - 1e-9)
 
 
 def intervals(scenario, power, t):
@@ -112,22 +153,30 @@ def intervals(scenario, power, t):
                 high[n] = min(
                     high[n], car["max_power_kw"] * room / car["capacity_kwh"] / (1 - taper)
                 )
+            if step := car.get("step_kw"):
+                low[n] = max(low[n], -step * math.floor(-car["min_power_kw"] / step + 1e-4))
+                high[n] = min(high[n], step * math.floor(car["max_power_kw"] / step + 1e-4))
     return low, high
 
 
 def violation(scenario, power):
-    """The most by which a schedule breaks any constraint, in kW."""
+    """The most by which a schedule breaks any constraint, in kW; a power off its steps whole."""
     d, worst = scenario.to_dict(), 0.0
     for t, u in enumerate(power):
         low, high = intervals(scenario, power, t)
         worst = max(worst, *(low - u), *(u - high))
         for chargers, least, most in groups(d, t):
             worst = max(worst, least - sum(u[chargers]), sum(u[chargers]) - most)
+        for weights, room in grid_rows(d, t):
+            worst = max(worst, weights @ u - room)
+        for car in present(d, t):
+            n = car["charger"]
+            worst = max(worst, 0 if is_allowed(car, u[n], low[n], high[n]) else abs(u[n]))
     return worst
 
 
 def projection(scenario, power, t, request):
-    """The nearest feasible power, by a solver; None if there is none."""
+    """The nearest feasible power, steps aside, by a solver; None if there is none."""
     low, high = intervals(scenario, power, t)
     u = cp.Variable(len(low))
     constraints = [u >= np.minimum(low, 0), u <= np.maximum(high, 0)]
@@ -136,5 +185,6 @@ def projection(scenario, power, t, request):
             cp.sum(u[chargers]) >= max(least, -1e3),
             cp.sum(u[chargers]) <= min(most, 1e3),
         ]
+    constraints += [weights @ u <= room for weights, room in grid_rows(scenario.to_dict(), t)]
     cp.Problem(cp.Minimize(cp.sum_squares(u - request)), constraints).solve("HIGHS")
     return u.value

@@ -7,11 +7,12 @@ import gymnasium as gym
 import numpy as np
 from hypothesis import strategies as st
 
-from v2g_gym import Scenario
+from v2g_gym import CarCost, Scenario, SiteCost
 
 CASES = Path(__file__).parent / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 PHYSICS = ("losses", "taper", "feeders", "export", "forecast", "drivers")
+OPTIONS = ("steps", "grid", "export_cap", "costs")
 
 CAR = {
     "charger": 0,
@@ -141,6 +142,53 @@ def with_extras(scenario, seed, bill=True):
     return changed.with_problem("bill", pick(None, 0.5, 1000)) if bill else changed
 
 
+def hot_battery(car, ops):
+    return 20 * car.hours * ops.square(ops.pos(car.soc - 0.6))
+
+
+def busy_site(site, ops):
+    return 0.1 * site.hours * ops.pos(ops.abs(site.chargers_kw) - 3)
+
+
+def with_options(scenario, seed, options=OPTIONS):
+    """The same day with charger steps, grid limits, an export cap and a user's own costs."""
+    rng, slots, chargers = np.random.default_rng([seed, 2]), scenario.slots, scenario.chargers
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    def charger():
+        step_kw = pick(0.23, 0.69, 0.69, rng.uniform(0.2, 3))
+        both = {"min_on_kw": 6 * step_kw, "step_kw": step_kw}
+        return pick(both, both, both, {"min_on_kw": 4.14}, {"step_kw": step_kw}, {})
+
+    def limit(name):
+        weights = rng.uniform(pick(0, -1), 1, chargers) * (rng.random(chargers) < 0.8)
+        weights, unit = pick(weights, weights.round(), weights + 0.3), pick(1, 4.3, 1e-3)
+        return {
+            "name": name,
+            "weights": unit * weights,
+            "max": unit * pick(0.0, *rng.uniform(0, 15, 2), rng.uniform(0, 15, slots)),
+            "three_phase_weights": pick(None, None, np.full(chargers, unit / 3)),
+            "base_load_weight": unit * pick(0, 0, 0.1, -0.002),
+        }
+
+    fields = {}
+    if "steps" in options:
+        common = pick(None, charger())
+        fields["sessions"] = [
+            car.to_dict() | (common or charger()) | {"phases": pick(0, 0, 1, 3)}
+            for car in scenario.sessions
+        ]
+    if "grid" in options:
+        fields["grid"] = [limit(f"row {row}") for row in range(pick(1, 2, 3, 8))]
+    if "export_cap" in options:
+        fields["max_export_kw"] = pick(0.0, 22.0, rng.uniform(0, 30, slots))
+    if "costs" in options:
+        fields["costs"] = [CarCost("hot_battery", hot_battery), SiteCost("busy_site", busy_site)]
+    return scenario.replace(**fields)
+
+
 seeds = st.integers(0, 10**6)
 plain_scenarios = st.builds(random_scenario, seeds)
 released_scenarios = st.builds(
@@ -153,6 +201,16 @@ any_scenarios = st.one_of(
     released_scenarios,
     bill_scenarios,
     st.builds(with_extras, released_scenarios, seeds, st.just(False)),
+)
+
+
+def scenarios_with(*options):
+    """`any_scenarios`, with these of `OPTIONS`."""
+    return st.builds(with_options, any_scenarios, seeds, st.just(options))
+
+
+optional_scenarios = st.builds(
+    with_options, any_scenarios, seeds, st.sets(st.sampled_from(OPTIONS))
 )
 
 

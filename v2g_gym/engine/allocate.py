@@ -9,9 +9,13 @@ import numpy as np
 
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.forecast import NOISE_STARTS
+from v2g_gym.kernel.grid import new_active_set
+from v2g_gym.kernel.levels import LEVELS
 from v2g_gym.kernel.observe import CHANGING_VALUES, LIMIT_VALUES
+from v2g_gym.kernel.rows import new_rows
 from v2g_gym.limits import check_state_size
 from v2g_gym.model.feeder import feeder_limits_kw
+from v2g_gym.model.grid import GridRows
 from v2g_gym.model.layout import Layout
 from v2g_gym.model.session import SESSION_ROW
 from v2g_gym.sites.source import Shape, set_limits, set_objective
@@ -19,7 +23,9 @@ from v2g_gym.sites.source import Shape, set_limits, set_objective
 NOISE_MEMORY_HOURS = 3.0
 
 
-def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State:
+def new_state(
+    shape: Shape, layout: Layout, envs: int, shaped: bool, violation: bool = False
+) -> st.State:
     chargers, slots = shape.chargers, shape.slots
     padded_slots = slots + layout.forecast_slots
     of_one_env: dict[str, tuple[Any, tuple[int, ...]]] = {
@@ -37,7 +43,11 @@ def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State
     sizes = [envs * np.dtype(kind).itemsize * math.prod(axes) for kind, axes in of_one_env.values()]
     limit_rows = envs if shape.varies or shape.capped else 1
     passing_bytes = envs * 8 * (layout.size + 2 * chargers)
-    passing_bytes += 32 * (len(shape.feeders) * slots + limit_rows * padded_slots)
+    feeder_rows, grid_rows = envs if shape.feeders_vary else 1, envs if shape.grid_varies else 1
+    passing_bytes += 32 * (feeder_rows * len(shape.feeders) * slots + limit_rows * padded_slots)
+    if shape.grid:  # its limits, and the rows that can be active at once
+        active = min(chargers, len(shape.grid) + len(shape.feeders))
+        passing_bytes += 8 * (grid_rows * len(shape.grid) * slots + 2 * active * chargers)
     check_state_size(sum(sizes) + passing_bytes, envs, chargers, slots)
     # One block, which is large enough for the system to give it huge pages and so faster steps.
     starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
@@ -51,7 +61,8 @@ def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State
     arrays["occupant"][:] = st.VACANT
     options = np.zeros(1, st.OPTIONS)
     options["shaped"], options["charger_values"] = shaped, len(layout.charger_values)
-    for name in ("forecast_slots", "battery", "tariff", "feeder_slots"):
+    options["violation"] = violation
+    for name in {*st.OPTIONS.fields} - {"shaped", "charger_values", "violation"}:
         options[name] = getattr(layout, name)
     wiring, spans = wire(layout.feeders, chargers)
     noise = np.zeros((2, 0), np.float32)
@@ -61,15 +72,46 @@ def new_state(shape: Shape, layout: Layout, envs: int, shaped: bool) -> st.State
         options=options,
         limits_kw=np.empty((limit_rows, st.LIMITS, slots)),
         encoded_limits=np.zeros((limit_rows, 2, padded_slots), np.float32),
-        feeder_kw=feeder_limits_kw(shape.feeders, slots),
+        feeder_kw=feeder_limits_kw(shape.feeders, slots)[None].repeat(feeder_rows, axis=0),
         feeder_spans=spans,
         wiring=wiring,
         noise=noise,
         **arrays,
     )
+    if shape.grid:
+        rows = GridRows.of(shape.grid, chargers, slots if grid_varies(shape) else 1)
+        state = state._replace(
+            grid_weights=layout.grid_weights,
+            grid_max=rows.max[None].repeat(grid_rows, axis=0),
+            grid_units=np.array([np.ones(len(shape.grid)), rows.base_load_weight])
+            * layout.grid_kw_per_unit,
+        )
     set_objective(state, slice(None), shape)
     set_limits(state, slice(None), shape)
     return state
+
+
+def feeders_vary(shape: Shape) -> bool:
+    limits = (limit for f in shape.feeders for limit in (f.min_power_kw, f.max_power_kw))
+    return shape.feeders_vary or any(isinstance(limit, np.ndarray) for limit in limits)
+
+
+def grid_varies(shape: Shape) -> bool:
+    """Whether a row's `max` changes. What the base load takes follows from its forecast."""
+    return shape.grid_varies or any(isinstance(limit.max, np.ndarray) for limit in shape.grid)
+
+
+def new_work(layout: Layout, discrete: bool, slack_kw: float) -> tuple[Any, ...]:
+    """A `Scratch` as a plain tuple, with the working space of the options in use."""
+    chargers, feeders = layout.chargers, len(layout.feeders)
+    work = st.new_scratch(chargers)
+    if discrete:
+        work = work._replace(levels=st.private(chargers, LEVELS))
+    if layout.grid:
+        work = work._replace(grid=tuple(new_active_set(chargers, len(layout.grid) + feeders + 1)))
+    if discrete or layout.grid:
+        work = work._replace(rows=tuple(new_rows(layout.grid_weights, feeders, slack_kw)))
+    return tuple(work)
 
 
 def wire(feeders: Sequence[Sequence[int]], chargers: int) -> tuple[np.ndarray, np.ndarray]:

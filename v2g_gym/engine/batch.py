@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Unpack
 import gymnasium as gym
 import numpy as np
 
-from v2g_gym.engine.allocate import new_state
+from v2g_gym.engine.allocate import feeders_vary, grid_varies, new_state, new_work
 from v2g_gym.engine.keywords import Keywords, as_scenario, open_source, settle, slots_in_a_day
 from v2g_gym.engine.own_costs import OwnCosts
 from v2g_gym.engine.threads import head_start, run_in_parts, thread_count
@@ -15,7 +15,7 @@ from v2g_gym.errors import InputError, check_choice, check_integer, check_keys
 from v2g_gym.kernel import episode, guard
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel import step as kernel
-from v2g_gym.kernel.projection import close_gaps
+from v2g_gym.kernel.projection import close_gaps, shrink_huge
 from v2g_gym.limits import MAX_ENVS, MAX_SLOTS
 from v2g_gym.model.layout import Layout, ObservationSpace
 from v2g_gym.model.problem import full_power_kw
@@ -35,6 +35,8 @@ class Step(NamedTuple):
 class Batch:
     """The state of `envs` environments. It takes the `Keywords`, or an open `source`."""
 
+    violation_info = False  # for pickles from before the keyword
+
     def __init__(
         self,
         envs: int = 1,
@@ -49,8 +51,10 @@ class Batch:
         self.in_kw = (
             check_choice(settled["action_units"], ("fraction", "kw"), "action_units") == "kw"
         )
-        if settled["guard"] not in (True, False):
-            raise InputError(f"guard must be True or False, not {settled['guard']!r}")
+        for name in ("guard", "violation_info"):
+            if settled[name] not in (True, False):
+                raise InputError(f"{name} must be True or False, not {settled[name]!r}")
+        self.violation_info = bool(settled["violation_info"])
         self.source = source or open_source(**keywords)
         self.layout = _layout_for(self.source.shape, settled)
         self._size = self._observation_size()
@@ -75,20 +79,27 @@ class Batch:
         self.info_rows = shape.problem.definition.terms | {"limit_excess_kw": st.EXCESS}
         if self.layout.guard:
             self.info_rows["raised_kw"] = st.RAISED
+        if self.violation_info:
+            self.info_rows["violation_kw"] = st.VIOLATION
         self._allocate()
         if self.own_costs:
             self.info_rows |= self.own_costs.rows
 
     def _allocate(self) -> None:
-        self.state = new_state(self.playing.shape, self.layout, self.envs, self.shaped)
+        shape = self.playing.shape
+        self.state = new_state(shape, self.layout, self.envs, self.shaped, self.violation_info)
         self._arrays: tuple[Any, ...] = tuple(self.state)
         self._scratch = [self._new_scratch() for _ in range(self._parts)]
-        costs = self.playing.shape.costs
-        self.own_costs = OwnCosts(costs, self.state) if costs else None
-        self._outcome_shape = st.OUTCOME_ROWS + len(costs), self.envs
+        self.own_costs = OwnCosts(shape.costs, self.state) if shape.costs else None
+        self._outcome_shape = st.OUTCOME_ROWS + len(shape.costs), self.envs
+
+    def _new_work(self) -> tuple[Any, ...]:
+        shape = self.playing.shape
+        rounding_kw = 5e-13 * max(1e3, shape.chargers * shape.full_power_kw)  # of a sum of powers
+        return new_work(self.layout, shape.discrete, rounding_kw)
 
     def _new_scratch(self) -> tuple[Any, ...]:
-        work = tuple(st.new_scratch(self.layout.chargers))
+        work = self._new_work()
         if not self.layout.guard:
             return work
         return work, tuple(guard.new_claims(self.layout.chargers, self.slots))
@@ -102,8 +113,9 @@ class Batch:
         """Into arrays of its own: joblib's come back unshared, or mapped and read-only."""
         vars(self).update(attributes)
         self._allocate()
-        for own, stored in zip(self.state, attributes["state"], strict=True):
-            own[...] = stored
+        for name, own in self.state._asdict().items():
+            if own is not None:
+                _restore(own, getattr(attributes["state"], name))
 
     def new_observation(self) -> np.ndarray:
         return np.empty((self.envs, self._size), np.float32)
@@ -171,8 +183,10 @@ class Batch:
             "an export price": shape.export and not layout.export,
             "a bill": shape.problem.definition.shows_tariff and not layout.tariff,
             "other feeders": tuple(f.chargers for f in shape.feeders) != layout.feeders,
-            "feeder limits that vary": _feeders_vary(shape)
+            "feeder limits that vary": feeders_vary(shape)
             and layout.feeder_slots < layout.forecast_slots,
+            "a minimum current or steps": shape.discrete and not layout.discrete,
+            "another grid": not _shows_grid(layout, shape),
         }
         for misfit, found in misfits.items():
             if found:
@@ -251,8 +265,9 @@ class Batch:
             shrink = np.maximum(1.0, np.abs(action).max(axis=1, keepdims=True) / 1e290)
             requested_kw = np.where(np.abs(action) > 1e200, action / shrink, action) * full_kw
         modest_kw = requested_kw.copy()
+        shrink_kw = shrink_huge if self.layout.grid else close_gaps
         for env in extreme:
-            modest_kw[env] = close_gaps(requested_kw[env], self.playing.shape.full_power_kw)
+            modest_kw[env] = shrink_kw(requested_kw[env], self.playing.shape.full_power_kw)
         return requested_kw, modest_kw
 
     def cars(self) -> np.ndarray:
@@ -318,18 +333,29 @@ def _layout_for(shape: Shape, settled: Mapping[str, Any]) -> Layout:
         battery=shape.battery,
         export=shape.export or shape.problem.definition.shows_tariff,
         feeders=tuple(feeder.chargers for feeder in shape.feeders),
-        feeder_slots=ahead if _feeders_vary(shape) else 1,
+        feeder_slots=ahead if feeders_vary(shape) else 1,
         guard=bool(settled["guard"]),
         stationary=shape.stationary,
         discrete=shape.discrete,
         grid=shape.grid,
+        grid_slots=ahead if grid_varies(shape) else 1,
         costs=shape.costs,
     )
 
 
-def _feeders_vary(shape: Shape) -> bool:
-    return any(
-        isinstance(limit, np.ndarray)
-        for f in shape.feeders
-        for limit in (f.min_power_kw, f.max_power_kw)
-    )
+def _shows_grid(layout: Layout, shape: Shape) -> bool:
+    """Where the room ahead is observed, another `max` shows; otherwise the layout stands for it."""
+    grids = shape.grid, layout.grid
+    if layout.grid_slots < layout.forecast_slots:
+        return grids[0] == grids[1]
+    ours, theirs = ([dataclasses.replace(limit, max=0) for limit in grid] for grid in grids)
+    return ours == theirs
+
+
+def _restore(own: np.ndarray, stored: np.ndarray) -> None:
+    """Copy a pickled array of the state. An older one may lack fields, or rows of limits."""
+    if own.dtype.names:
+        for name in {*own.dtype.names} & {*(stored.dtype.names or ())}:
+            own[name] = stored[name]
+    elif own.ndim == stored.ndim:
+        own[tuple(map(slice, stored.shape))] = stored

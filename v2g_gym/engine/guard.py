@@ -4,18 +4,20 @@ from functools import lru_cache
 
 import numpy as np
 
-from v2g_gym.engine.allocate import wire
+from v2g_gym.engine.allocate import new_work, wire
 from v2g_gym.kernel.guard import guard_observed, new_claims
-from v2g_gym.kernel.state import new_scratch, record
+from v2g_gym.kernel.state import record
 from v2g_gym.model.layout import Layout, View
 
 _SEEN = (
     *("min_power_kw", "max_power_kw", "capacity_kwh", "energy_kwh", "need_kwh"),
-    *("charge_efficiency", "discharge_efficiency", "taper_start"),
+    *("charge_efficiency", "discharge_efficiency", "taper_start", "min_on_kw", "step_kw"),
 )
 _CAR = record(
-    **dict.fromkeys((*_SEEN, "min_kwh", "power_kw", "floor_kw"), float), deadline_slots=np.int64
+    **dict.fromkeys((*_SEEN, "min_kwh", "power_kw", "floor_kw"), float),
+    **dict.fromkeys(("deadline_slots", "slots_left", "cars", "kind"), np.int64),
 )
+_SLACK_KW = 1e-4  # observed limits and steps are float32
 _wire = lru_cache(maxsize=8)(wire)
 
 
@@ -35,6 +37,8 @@ def guarded(layout: Layout, view: View, request_kw: np.ndarray) -> tuple[np.ndar
     for name in (*_SEEN, "deadline_slots"):
         cars[name] = getattr(view, name)
     cars["min_kwh"], cars["power_kw"] = cars["energy_kwh"] - view.spare_kwh, request_kw
+    cars["slots_left"], cars["cars"] = view.slots_left[..., None], view.plugged.sum(-1)[..., None]
+    cars["kind"] = 2 * np.arange(layout.chargers) + view.three_phase
     wired = cars.reshape(-1, layout.chargers).take(wiring, axis=1)
 
     def rows(values: np.ndarray, *axes: int) -> np.ndarray:
@@ -42,13 +46,25 @@ def guarded(layout: Layout, view: View, request_kw: np.ndarray) -> tuple[np.ndar
 
     claims = new_claims(layout.chargers, int(cars["deadline_slots"].max()))
     guard_observed(
-        (tuple(new_scratch(layout.chargers)), tuple(claims)),
+        (new_work(layout, layout.discrete, _SLACK_KW), tuple(claims)),
         wired,
         rows(view.slot_hours),
         rows(view.site_min_kw[..., 0]),
         rows(view.site_max_kw, layout.forecast_slots),
         spans,
         rows(view.feeder_kw, len(layout.feeders), 2, layout.feeder_slots),
+        rows(_room_kw(layout, view), 2, len(layout.grid)),
     )
     place = np.argsort(wiring)
     return wired["power_kw"][:, place].reshape(shape), wired["floor_kw"][:, place].reshape(shape)
+
+
+def _room_kw(layout: Layout, view: View) -> np.ndarray:
+    """The grid's room now, and its mean from the next slot to the cars' mean deadline."""
+    if not layout.grid:
+        return np.zeros(0)
+    deadline = view.deadline_slots.sum(-1) // np.maximum(1, view.plugged.sum(-1))
+    slots = np.maximum(1, deadline - 1)[..., None, None]
+    room = layout.grid_room(view, int(slots.max()) + 1)
+    ahead = (room[..., 1:] * (np.arange(1, room.shape[-1]) <= slots) / slots).sum(-1)
+    return np.stack([room[..., 0], ahead], axis=-2) * layout.grid_kw_per_unit

@@ -3,6 +3,7 @@
 import math
 
 from v2g_gym.kernel.jit import Record, inline
+from v2g_gym.kernel.state import ONE_PHASE_KW
 
 
 @inline
@@ -42,10 +43,13 @@ def reach_kwh(car: Record, energy_kwh: float, slots: int, h: float) -> float:
 
 
 @inline
-def deferrable_kwh(car: Record, final_room_kwh: float, slots: int, h: float) -> float:
-    """The most energy that the last `slots` slots can add, if they end with that much room."""
-    step_kwh = car.charge_efficiency * h * car.max_power_kw
-    knee_kwh = taper_room_kwh(car)
+def deferrable_kwh(
+    car: Record, top_kw: float, final_room_kwh: float, slots: int, h: float
+) -> float:
+    """The most that the last `slots` slots can add at up to `top_kw`, and end with that room."""
+    step_kwh, knee_kwh = car.charge_efficiency * h * top_kw, taper_room_kwh(car)
+    if top_kw < car.max_power_kw:  # the taper comes down to that power later
+        knee_kwh *= top_kw / car.max_power_kw
     if step_kwh >= knee_kwh or step_kwh == 0:
         return slots * step_kwh
     # Backwards from the end, the room grows by a factor each slot until it passes the knee.
@@ -65,6 +69,13 @@ def stored_kw(car: Record, power_kw: float) -> float:
 def power_for_kw(car: Record, gain_kwh: float, hours: float) -> float:
     """The power that changes the battery's energy by `gain_kwh` in so many hours."""
     return max(gain_kwh / car.charge_efficiency, gain_kwh * car.discharge_efficiency) / hours
+
+
+@inline
+def has_three_phases(car: Record) -> bool:
+    if car.phases:
+        return car.phases == 3
+    return car.max_power_kw > ONE_PHASE_KW or car.stationary != 0
 
 
 # The rest uses arithmetic alone, so `car` may also hold NumPy arrays or torch tensors.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from v2g_gym.kernel.forecast import limits_row, site_unit_kw
+from v2g_gym.kernel.forecast import row_of, site_unit_kw
 from v2g_gym.kernel.jit import entry, inline
 from v2g_gym.kernel.observe import encode_car, encode_limits, encode_series, observe
 from v2g_gym.kernel.problems import set_car_costs
@@ -31,7 +31,7 @@ def begin_episode(state: State, env: int) -> None:
     derive_scales(state, env)
     episode.slot = episode.arrived = episode.paused = 0
     episode.peak_kw = episode.previous_peak_kw
-    limits_kw, steady = state.limits_kw[limits_row(state, env)], True
+    limits_kw, steady = state.limits_kw[row_of(state.limits_kw, env)], True
     for slot in range(limits_kw.shape[1]):
         steady &= limits_kw[UPPER, slot] == limits_kw[UPPER, 0]
     episode.capped = min(limits_kw[IMPORT_CAP, 0], limits_kw[EXPORT_CAP, 0]) < np.inf

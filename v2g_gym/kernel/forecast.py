@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from v2g_gym.kernel import state as st
 from v2g_gym.kernel.jit import Record, inline, inner
 from v2g_gym.kernel.random import stream
 from v2g_gym.kernel.state import BASE_LOAD, CARBON, EXPORT_CAP, IMPORT_CAP, LOWER, UPPER, State
@@ -63,15 +64,33 @@ def foresee(state: State, env: int, row: int, most: int, out: np.ndarray) -> int
 
 
 @inline
-def limits_row(state: State, env: int) -> int:
-    return min(env, len(state.limits_kw) - 1)
-
-
-@inline
 def site_limits_kw(state: State, env: int, slot: int, base_load_kw: float) -> tuple[float, float]:
     """The limits on the chargers' sum, with what that base load leaves of the meter's caps."""
-    limits_kw = state.limits_kw[limits_row(state, env)]
+    limits_kw = state.limits_kw[row_of(state.limits_kw, env)]
     least_kw = min(0.0, -base_load_kw - limits_kw[EXPORT_CAP, slot])
     most_kw = max(0.0, limits_kw[IMPORT_CAP, slot] - base_load_kw)
     min_kw = min(max(limits_kw[LOWER, slot], least_kw), most_kw)
     return min_kw, min(max(limits_kw[UPPER, slot], least_kw), most_kw)
+
+
+@inline
+def row_of(limits: np.ndarray, env: int) -> int:
+    """The place of an episode's limits, in an array that has one row if all share them."""
+    return min(env, len(limits) - 1)
+
+
+@inline
+def grid_room_kw(state: State, env: int, row: int, slot: int, base_load_kw: float) -> float:
+    """What that base load leaves of a grid row, whose largest weight counts as 1."""
+    most = state.grid_max[row_of(state.grid_max, env), row, min(slot, state.grid_max.shape[2] - 1)]
+    kw_per_unit, share = state.grid_units[st.KW_PER_UNIT], state.grid_units[st.BASE_LOAD_SHARE]
+    return max(0.0, most * kw_per_unit[row] - share[row] * base_load_kw)
+
+
+@inline
+def foreseen_load_kw(state: State, env: int, lead: int) -> float:
+    """The forecast of the base load, so many slots ahead."""
+    load_kw = state.series[env, BASE_LOAD, state.episodes[env].slot + lead]
+    if state.episodes[env].forecast_error > 0:
+        load_kw += site_unit_kw(state) * error_at(error_of(state, env, np.int64(BASE_LOAD)), lead)
+    return load_kw

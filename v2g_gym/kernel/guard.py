@@ -15,14 +15,18 @@ from v2g_gym.kernel.episode import next_slot
 from v2g_gym.kernel.forecast import (
     expected_departure,
     foresee,
+    row_of,
     site_limits_kw,
 )
-from v2g_gym.kernel.jit import Record, entry, inline, inner
+from v2g_gym.kernel.heuristics import foresee_room, keep_levels, raise_for_grid, ration
+from v2g_gym.kernel.jit import Record, entry, inline, inner, option
+from v2g_gym.kernel.levels import note_levels, project, whole_steps_kw
 from v2g_gym.kernel.observe import observe
-from v2g_gym.kernel.projection import project
-from v2g_gym.kernel.servable import CLAIM, NOBODY, Claims, serve_later, share_out
+from v2g_gym.kernel.projection import Sums
+from v2g_gym.kernel.rows import Rows
+from v2g_gym.kernel.servable import CLAIM, NOBODY, Claims, charging_kw, serve_later, share_out
 from v2g_gym.kernel.state import Scratch, State, private
-from v2g_gym.kernel.step import gather_requests, open_slot, pay_slot
+from v2g_gym.kernel.step import face_limits, gather_requests, open_slot, pay_slot
 
 TOLERANCE_KW = 1e-9
 
@@ -30,12 +34,9 @@ TOLERANCE_KW = 1e-9
 class Limits(NamedTuple):
     """The limits of one slot, and the upper ones that are seen ahead."""
 
-    min_kw: float
-    max_kw: np.ndarray  # from this slot on
-    spans: np.ndarray  # as `State.feeder_spans`
-    feeder_kw: np.ndarray  # (G, 2, slots)
-    slot: int | np.int64  # this slot's place in `feeder_kw`
-    seen_until: int
+    sums: Sums
+    max_kw: np.ndarray  # the site's, from this slot on
+    feeder_max_kw: np.ndarray  # (G, slots) likewise
 
 
 def new_claims(chargers: int, slots: int) -> Claims:
@@ -50,11 +51,14 @@ def file_claim(
     claim: Record, car: Record, energy_kwh: float, need_kwh: float, deadline_slots: int, h: float
 ) -> None:
     claim.need_kwh, claim.deadline_slots = need_kwh, deadline_slots
-    claim.max_power_kw = car.max_power_kw
+    claim.max_power_kw = top_kw = min(
+        car.max_power_kw, whole_steps_kw(car.max_power_kw, car.step_kw)
+    )
+    claim.step_kw, claim.min_on_kw = car.step_kw, car.min_on_kw
     claim.charge_efficiency = car.charge_efficiency
     claim.discharge_efficiency = car.discharge_efficiency
     final_room_kwh = car.capacity_kwh - energy_kwh - need_kwh
-    claim.later_kwh = deferrable_kwh(car, final_room_kwh, deadline_slots - 1, h)
+    claim.later_kwh = deferrable_kwh(car, top_kw, final_room_kwh, deadline_slots - 1, h)
     claim.own_floor_kw = power_for_kw(car, need_kwh - claim.later_kwh, h)
 
 
@@ -69,22 +73,23 @@ def guard(
         car.wish_kw, car.low_kw, car.high_kw = work.request_kw[k], work.low_kw[k], work.high_kw[k]
         car.own_floor_kw = min(max(car.own_floor_kw, car.low_kw), car.high_kw)
         car.floor_kw = car.own_floor_kw
-    excess_kw = project_within(work, count, limits)
+    sums = limits.sums
+    excess_kw = project_within(work, count, sums)
     for k in range(count):
         cars[k].usual_kw = work.request_kw[k]
         stranded |= work.request_kw[k] < cars[k].own_floor_kw
     if stranded:
-        excess_kw = project_above_floors(work, claims, count, limits)
+        excess_kw = project_above_floors(work, claims, count, sums)
 
-    raised = False
-    for row in range(len(limits.spans)):
-        first, end = work.cars_before[limits.spans[row, 1]], work.cars_before[limits.spans[row, 2]]
-        max_kw = limits.feeder_kw[limits.spans[row, 0], 1, limits.slot : limits.seen_until]
+    raised = raise_for_grid(work, claims, count, h) > 0
+    for row in range(len(sums.spans)):
+        first, end = work.cars_before[sums.spans[row, 1]], work.cars_before[sums.spans[row, 2]]
+        max_kw = limits.feeder_max_kw[sums.spans[row, 0]]
         raised |= raise_floors(work, claims, first, end, max_kw, h)
     if raised:
-        excess_kw = project_above_floors(work, claims, count, limits)
+        excess_kw = project_above_floors(work, claims, count, sums)
     if raise_floors(work, claims, np.int64(0), count, limits.max_kw, h):
-        excess_kw = project_above_floors(work, claims, count, limits)
+        excess_kw = project_above_floors(work, claims, count, sums)
 
     raised_kw = 0.0
     for k in range(count):
@@ -93,25 +98,31 @@ def guard(
 
 
 @inner
-def project_within(work: Scratch, count: int, limits: Limits) -> float:
-    return project(
-        work, count, limits.min_kw, limits.max_kw[0], limits.spans, limits.feeder_kw, limits.slot
-    )
+def project_within(work: Scratch, count: int, sums: Sums) -> float:
+    return project(work, count, sums)
 
 
 @inner
-def project_above_floors(work: Scratch, claims: Claims, count: int, limits: Limits) -> float:
+def project_above_floors(work: Scratch, claims: Claims, count: int, sums: Sums) -> float:
     cars = claims.cars
-    for k in range(count):
-        work.request_kw[k], work.low_kw[k] = cars[k].wish_kw, cars[k].floor_kw
-        work.high_kw[k] = cars[k].high_kw  # feeders narrow the intervals
-    excess_kw = project_within(work, count, limits)
+    keep_levels(work, claims, count)
+    excess_kw = project_wishes_above(work, claims, count, sums)
+    if excess_kw > 0 and ration(work, claims, count, sums):
+        excess_kw = project_wishes_above(work, claims, count, sums)
     if excess_kw > 0:  # the limits come first: take the nearest power to the floors that keeps them
         for k in range(count):
             work.request_kw[k], work.low_kw[k] = cars[k].floor_kw, cars[k].low_kw
             work.high_kw[k] = cars[k].high_kw
-        excess_kw = project_within(work, count, limits)
+        excess_kw = project_within(work, count, sums)
     return excess_kw
+
+
+@inner
+def project_wishes_above(work: Scratch, claims: Claims, count: int, sums: Sums) -> float:
+    for k in range(count):
+        work.request_kw[k], work.low_kw[k] = claims.cars[k].wish_kw, claims.cars[k].floor_kw
+        work.high_kw[k] = claims.cars[k].high_kw  # feeders narrow the intervals
+    return project_within(work, count, sums)
 
 
 @inner
@@ -158,11 +169,6 @@ def raise_floors(
 
 
 @inline
-def charging_kw(car: Record, need_kwh: float, h: float) -> float:
-    return max(0.0, need_kwh) / (car.charge_efficiency * h)
-
-
-@inline
 def guard_slot(state: State, work: Scratch, claims: Claims, env: int, outcome: np.ndarray) -> None:
     """Guard the requests in `work`, with nothing but what the environment shows."""
     episode, options, slots = state.episodes[env], state.options[0], state.series.shape[2]
@@ -173,10 +179,12 @@ def guard_slot(state: State, work: Scratch, claims: Claims, env: int, outcome: n
         departure, energy_kwh = expected_departure(car, slot), state.energy_kwh[env, charger]
         need_kwh = due_kwh(car, departure, slots) - energy_kwh
         file_claim(claims.cars[k], car, energy_kwh, need_kwh, min(departure, slots) - slot, h)
-    min_kw, _ = site_limits_kw(state, env, slot, state.series[env, st.BASE_LOAD, slot])
+    foresee_room(work, state, claims, env)
     max_kw = claims.seen_kw[: foresee_limit(state, env, claims.seen_kw)]
-    seen_until = slot + options.feeder_slots
-    limits = Limits(min_kw, max_kw, state.feeder_spans, state.feeder_kw, slot, seen_until)
+    feeder_max_kw = state.feeder_kw[
+        row_of(state.feeder_kw, env), :, 1, slot : slot + options.feeder_slots
+    ]
+    limits = Limits(face_limits(state, work, env, outcome), max_kw, feeder_max_kw)
     outcome[st.EXCESS], outcome[st.RAISED] = guard(work, claims, episode.cars, limits, h)
 
 
@@ -215,6 +223,16 @@ def guarded_step(
             observe(state, env, observation[env])
 
 
+@option("grid")
+def note_grid(work: Scratch, observed: np.ndarray, room_kw: np.ndarray) -> None:
+    rows = Rows(*work.rows)
+    for place in range(len(observed)):
+        if observed[place].deadline_slots > 0:
+            rows.kind[work.cars_before[place]] = observed[place].kind
+    for row in range(room_kw.shape[1]):
+        rows.max_kw[row], rows.ahead_kw[row] = room_kw[0, row], room_kw[1, row]
+
+
 @entry
 def guard_observed(
     scratch_arrays: tuple[tuple[np.ndarray, ...], ...],
@@ -224,29 +242,29 @@ def guard_observed(
     max_kw: np.ndarray,
     spans: np.ndarray,
     feeder_kw: np.ndarray,
+    room_kw: np.ndarray,
 ) -> None:
-    """The guard for (B, N) observed cars in wiring order; it fills `power_kw` and `floor_kw`."""
+    """The guard for (B, N) observed cars in wiring order; it fills `power_kw` and `floor_kw`.
+
+    `room_kw` (B, 2, R) holds the grid's room now and ahead.
+    """
     work, claims = Scratch(*scratch_arrays[0]), Claims(*scratch_arrays[1])
     for env in range(len(observed)):
-        count, h = 0, slot_hours[env]
+        count, h = np.int64(0), slot_hours[env]
         for place in range(observed.shape[1]):
             car = observed[env, place]
             if car.deadline_slots > 0:
                 work.request_kw[count] = car.power_kw
                 work.low_kw[count], work.high_kw[count] = power_interval(car, car.energy_kwh, h)
+                note_levels(work, count, car, car.cars, car.slots_left)
                 file_claim(
                     claims.cars[count], car, car.energy_kwh, car.need_kwh, car.deadline_slots, h
                 )
                 count += 1
             work.cars_before[place + 1] = count
-        now, seen_until = np.int64(0), feeder_kw.shape[3]
-        guard(
-            work,
-            claims,
-            count,
-            Limits(min_kw[env], max_kw[env], spans, feeder_kw[env], now, seen_until),
-            h,
-        )
+        note_grid(work, observed[env], room_kw[env])
+        sums = Sums(min_kw[env], max_kw[env, 0], spans, feeder_kw[env, :, :, 0])
+        guard(work, claims, count, Limits(sums, max_kw[env], feeder_kw[env, :, 1, :]), h)
         for place in range(observed.shape[1]):
             car, k = observed[env, place], work.cars_before[place]
             car.power_kw = work.request_kw[k] if car.deadline_slots > 0 else 0.0

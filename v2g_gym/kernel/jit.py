@@ -1,73 +1,70 @@
 """How the kernel is compiled."""
 
-import functools
-import hashlib
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
-from numba.extending import register_jitable
+from numba import types
+from numba.extending import overload, register_jitable
+
+from v2g_gym.kernel.cache import keep_compiled
+from v2g_gym.kernel.linking import helper_options
 
 Record = Any  # one row of a structured array, whose fields read as attributes
+Function = Callable[..., Any]
 
 # The kernel allocates nothing, so it runs without Numba's reference counting (`_nrt`), whose
 # atomic updates would cost more than the arithmetic and make threads wait for each other.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 # Wrappers for calls from Python would take a third of the time to compile.
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER |= helper_options()
 
 
-def inner(function: Callable[..., Any]) -> Any:
+def inner(function: Function, **options: Any) -> Any:
     """Compile a function for its compiled callers. Called from Python, it stays plain Python."""
     # Unless told, Numba hands a caller's `forceinline` down to all that it calls.
-    return register_jitable(forceinline=False, **_INNER)(function)
+    options = _INNER | {"forceinline": False} | options
+    vars(function)["options"] = options  # for the cache's digest
+    return register_jitable(**options)(function)
 
 
-def inline(function: Callable[..., Any]) -> Any:
+def inline(function: Function) -> Any:
     """Like `inner`, for small functions of the hot loops."""
-    return register_jitable(forceinline=True, **_INNER)(function)
+    return inner(function, forceinline=True)
 
 
-def entry(function: Any, **options: Any) -> Any:
+def entry(function: Function, **options: Any) -> Any:
     """Compile a function that Python calls, at its first call, and cache it where possible."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return np.errstate(all="ignore")(function)  # the random numbers overflow on purpose
-    # Numba only notices edits to the function's own file; a new name covers the files it calls.
-    folders = Path(__file__).parent, Path(function.__code__.co_filename).parent
-    function.__qualname__ += f"_{_digest(folders)}"
-    _NOTICE.entries.add(function)
-    options |= _OPTIONS | {"no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    vars(function)["options"] = options = options | _OPTIONS | {"no_cfunc_wrapper": True}
+    return keep_compiled(numba.njit(**options)(function))
 
 
-@functools.cache
-def _digest(folders: tuple[Path, ...]) -> str:
-    paths = sorted({path for folder in folders for path in folder.glob("*.py")})
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:10]
+def _nothing(*_: Any) -> float:
+    return 0.0
 
 
-class _Notice(event.Listener):
-    """Says once why the first use is slow."""
+def option(field: str, otherwise: Function = _nothing) -> Callable[[Function], Any]:
+    """Like `inline`, for code that only an option needs.
 
-    def __init__(self) -> None:
-        self.entries: set[Any] = set()
-        self.said = False
+    Where `field` of the first argument is None, `otherwise` is called in its place. Numba tells
+    the two apart by type, and so compiles only the one in use.
+    """
 
-    def on_start(self, compiling: Any) -> None:
-        if not self.said and compiling.data["dispatcher"].py_func in self.entries:
-            self.said = True
-            print("v2g-gym: compiling for this machine; later runs skip this", file=sys.stderr)
+    def decorate(function: Function) -> Function:
+        def either(holder: Any, *rest: Any) -> Any:
+            return (otherwise if getattr(holder, field) is None else function)(holder, *rest)
 
-    def on_end(self, compiling: Any) -> None:
-        pass
+        def choose(holder: Any, *_: Any, **__: Any) -> Function:
+            if holder.types[holder.fields.index(field)] != types.none:
+                return function
+            return otherwise.choose(holder) if hasattr(otherwise, "choose") else otherwise
 
+        vars(either)["choose"] = choose
+        overload(either, jit_options=_INNER | {"forceinline": True}, strict=False)(choose)
+        return either
 
-_NOTICE = _Notice()
-event.register("numba:compile", _NOTICE)
+    return decorate

@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
-from v2g_gym.kernel.battery import due_kwh
+from v2g_gym.kernel.battery import due_kwh, has_three_phases
 from v2g_gym.kernel.forecast import (
     error_at,
     error_of,
     expected_departure,
-    limits_row,
+    foreseen_load_kw,
+    grid_room_kw,
+    row_of,
     site_limits_kw,
     site_unit_kw,
 )
-from v2g_gym.kernel.jit import Record, inline, inner
+from v2g_gym.kernel.jit import Record, inline, inner, option
 from v2g_gym.kernel.state import BASE_LOAD, CARBON, State
 
 # Units are fixed, so an observation means the same on every site and tells nothing of later cars.
@@ -40,6 +42,7 @@ CHARGER_VALUES = (
     "battery_weight",
 )
 BATTERY_VALUES = ("charge_efficiency", "discharge_efficiency", "taper_start")
+LEVEL_VALUES = ("min_on_kw", "step_kw")
 SITE_VALUES = (
     "day_sin",
     "day_cos",
@@ -98,7 +101,7 @@ def encode_series(state: State, env: int) -> None:
 
 @inner
 def encode_limits(state: State, env: int) -> None:
-    encoded = state.encoded_limits[limits_row(state, env)]
+    encoded = state.encoded_limits[row_of(state.limits_kw, env)]
     for slot in range(state.series.shape[2]):
         min_kw, max_kw = site_limits_kw(state, env, slot, state.series[env, BASE_LOAD, slot])
         encoded[0, slot] = squash_limit(min_kw, site_unit_kw(state))
@@ -116,10 +119,17 @@ def encode_car(car: Record, options: Record, price_scale: float, out: np.ndarray
     out[4] = car.cost_weight / weights
     out[5] = car.priority_weight / weights
     out[6] = car.battery_weight / weights
+    at = 7
     if options.battery:
         out[7], out[8], out[9] = car.charge_efficiency, car.discharge_efficiency, car.taper_start
+        at += 3
     if options.tariff:
-        out[len(out) - 1] = squash(car.wear_per_kwh, price_scale)
+        out[at] = squash(car.wear_per_kwh, price_scale)
+        at += 1
+    if options.discrete:
+        out[at], out[at + 1] = squash(car.min_on_kw, POWER_KW), squash(car.step_kw, POWER_KW)
+    if options.phased:
+        out[len(out) - 1] = has_three_phases(car)
 
 
 @inline
@@ -177,12 +187,24 @@ def observe_forecast(state: State, env: int, row: int, out: np.ndarray) -> None:
 @inner
 def observe_capped_limits(state: State, env: int, window: int, out: np.ndarray) -> None:
     """Under an import cap the true limits would give the true load away: use its forecast."""
-    slot, error = state.episodes[env].slot, error_of(state, env, BASE_LOAD)
-    unit_kw = site_unit_kw(state)
+    slot, unit_kw = state.episodes[env].slot, site_unit_kw(state)
     for lead in range(min(window, state.series.shape[2] - slot)):
-        load_kw = state.series[env, BASE_LOAD, slot + lead] + unit_kw * error_at(error, lead)
-        min_kw, max_kw = site_limits_kw(state, env, slot + lead, load_kw)
+        min_kw, max_kw = site_limits_kw(state, env, slot + lead, foreseen_load_kw(state, env, lead))
         out[lead], out[window + lead] = squash_limit(min_kw, unit_kw), squash_limit(max_kw, unit_kw)
+
+
+@option("grid_max")
+def observe_grid(state: State, env: int, out: np.ndarray) -> None:
+    slot, window = state.episodes[env].slot, state.options[0].grid_slots
+    for lead in range(window):
+        ahead = out[lead::window]
+        if slot + lead < state.series.shape[2]:
+            load_kw, unit_kw = foreseen_load_kw(state, env, lead), site_unit_kw(state)
+            for row in range(len(ahead)):
+                ahead[row] = squash(grid_room_kw(state, env, row, slot + lead, load_kw), unit_kw)
+        else:
+            for row in range(len(ahead)):
+                ahead[row] = 0.0
 
 
 @inline
@@ -220,7 +242,7 @@ def observe(state: State, env: int, out: np.ndarray) -> None:
     at += _SITE_VALUES
 
     for side in range(2):
-        limits = state.encoded_limits[limits_row(state, env), side, slot:]
+        limits = state.encoded_limits[row_of(state.limits_kw, env), side, slot:]
         copy(limits, out[at + side * window : at + (side + 1) * window])
     if episode.capped and episode.forecast_error > 0:
         observe_capped_limits(state, env, window, out[at:])
@@ -236,9 +258,11 @@ def observe(state: State, env: int, out: np.ndarray) -> None:
         out[at + 1] = squash(episode.demand_charge, episode.price_scale)
         out[at + 2] = squash(episode.carbon_price, episode.price_scale)
         at += _TARIFF_VALUES
-    for feeder in range(len(state.feeder_kw)):
+    feeder_kw = state.feeder_kw[row_of(state.feeder_kw, env)]
+    for feeder in range(len(feeder_kw)):
         for side in range(2):
             for ahead in range(slot, slot + options.feeder_slots):
-                limit_kw = state.feeder_kw[feeder, side, ahead] if ahead < slots else 0.0
+                limit_kw = feeder_kw[feeder, side, ahead] if ahead < slots else 0.0
                 out[at] = squash_limit(limit_kw, POWER_KW)
                 at += 1
+    observe_grid(state, env, out[at:])

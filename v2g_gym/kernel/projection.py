@@ -5,12 +5,23 @@ at the λ where their sum meets it, which is the same as narrowing their interva
 Narrowing from the innermost feeder outwards leaves a problem with one limit again.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from v2g_gym.kernel.jit import entry, inline, inner
 from v2g_gym.kernel.state import Scratch
 
 _MANY_CARS = 200  # from here on, a plain sum's rounding could approach 1e-9 kW
+
+
+class Sums(NamedTuple):
+    """One slot's limits on sums of powers."""
+
+    min_kw: float
+    max_kw: float
+    spans: np.ndarray  # as `State.feeder_spans`
+    feeder_kw: np.ndarray  # (G, 2)
 
 
 @inline
@@ -69,10 +80,10 @@ def find_shift(work: Scratch, first: int, end: int, total_kw: float) -> float:
 
 
 @inner
-def narrow_to_feeders(work: Scratch, spans: np.ndarray, limits_kw: np.ndarray, slot: int) -> None:
+def narrow_to_feeders(work: Scratch, spans: np.ndarray, limits_kw: np.ndarray) -> None:
     for k in range(len(spans)):
         first, end = work.cars_before[spans[k, 1]], work.cars_before[spans[k, 2]]
-        min_kw, max_kw = limits_kw[spans[k, 0], 0, slot], limits_kw[spans[k, 0], 1, slot]
+        min_kw, max_kw = limits_kw[spans[k, 0], 0], limits_kw[spans[k, 0], 1]
         lowest_kw = highest_kw = 0.0
         for car in range(first, end):
             lowest_kw += work.low_kw[car]
@@ -88,44 +99,36 @@ def narrow_to_feeders(work: Scratch, spans: np.ndarray, limits_kw: np.ndarray, s
 
 
 @inner
-def feeder_excess_kw(work: Scratch, spans: np.ndarray, limits_kw: np.ndarray, slot: int) -> float:
-    """By how much the clipped requests break the feeders' limits, in all."""
-    excess_kw = 0.0
+def sums_excess_kw(work: Scratch, cars: int, sums: Sums) -> float:
+    """By how much the clipped requests break the limits of the site and the feeders, in all."""
+    total_kw, spans = clipped_sum(work, np.int64(0), cars, 0.0), sums.spans
+    excess_kw = max(0.0, total_kw - sums.max_kw, sums.min_kw - total_kw)
     for k in range(len(spans)):
         first, end = work.cars_before[spans[k, 1]], work.cars_before[spans[k, 2]]
         total_kw = clipped_sum(work, first, end, 0.0)
-        min_kw, max_kw = limits_kw[spans[k, 0], 0, slot], limits_kw[spans[k, 0], 1, slot]
+        min_kw, max_kw = sums.feeder_kw[spans[k, 0], 0], sums.feeder_kw[spans[k, 0], 1]
         excess_kw += max(0.0, total_kw - max_kw, min_kw - total_kw)
     return excess_kw
 
 
 @inline
-def project(
-    work: Scratch,
-    cars: int,
-    min_kw: float,
-    max_kw: float,
-    spans: np.ndarray,
-    feeder_kw: np.ndarray,
-    slot: int,
-) -> float:
+def project_onto_sums(work: Scratch, cars: int, sums: Sums) -> float:
     """Replace `work.request_kw` by its projection. Return the excess over all limits."""
-    total_kw = clipped_sum(work, 0, cars, 0.0)
-    inside = min_kw <= total_kw <= max_kw
-    narrowed = len(spans) > 0 and (not inside or feeder_excess_kw(work, spans, feeder_kw, slot) > 0)
+    min_kw, max_kw, first = sums.min_kw, sums.max_kw, np.int64(0)
+    narrowed = len(sums.spans) > 0 and sums_excess_kw(work, cars, sums) > 0
     if narrowed:
-        narrow_to_feeders(work, spans, feeder_kw, slot)
-        total_kw = clipped_sum(work, 0, cars, 0.0)
+        narrow_to_feeders(work, sums.spans, sums.feeder_kw)
+    total_kw = clipped_sum(work, first, cars, 0.0)
     goal_kw = min(max(total_kw, min_kw), max_kw)
     shift_kw = 0.0
     if goal_kw != total_kw:
-        shift_kw = find_shift(work, 0, cars, goal_kw)
-        total_kw = clipped_sum(work, 0, cars, shift_kw)
+        shift_kw = find_shift(work, first, cars, goal_kw)
+        total_kw = clipped_sum(work, first, cars, shift_kw)
     for car in range(cars):
         work.request_kw[car] = clipped(work, car, shift_kw)
     excess_kw = max(0.0, total_kw - max_kw, min_kw - total_kw)
     if narrowed:
-        excess_kw += feeder_excess_kw(work, spans, feeder_kw, slot)
+        excess_kw = sums_excess_kw(work, cars, sums)
     return excess_kw if excess_kw > 1e-9 else 0.0
 
 
@@ -142,12 +145,21 @@ def close_gaps(request_kw: np.ndarray, reach_kw: float) -> np.ndarray:
     return np.where(np.abs(request_kw) <= reach_kw, request_kw, values[:-1] - values[-1])
 
 
+def shrink_huge(request_kw: np.ndarray, reach_kw: float) -> np.ndarray:
+    """For a grid, whose rows weigh the requests: keep the proportions of those that are huge."""
+    beyond_kw = np.maximum(np.abs(request_kw) - 1e3 * reach_kw, 0.0)
+    if beyond_kw.max() <= 1e6 * reach_kw:
+        return request_kw
+    shrunk_kw = reach_kw * (1e3 + 1e6 * (beyond_kw / beyond_kw.max()))
+    return np.where(beyond_kw > 0, np.copysign(shrunk_kw, request_kw), request_kw)
+
+
 @entry
 def find_shifts(
     scratch_arrays: tuple[np.ndarray, ...], ends: np.ndarray, totals_kw: np.ndarray, out: np.ndarray
 ) -> None:
     """`find_shift` for consecutive groups of cars; 0 for a group whose total is not finite."""
-    work, first = Scratch(*scratch_arrays), 0
+    work, first = Scratch(*scratch_arrays), np.int64(0)
     for group in range(len(ends)):
         wanted = abs(totals_kw[group]) < np.inf
         out[group] = find_shift(work, first, ends[group], totals_kw[group]) if wanted else 0.0

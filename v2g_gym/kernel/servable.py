@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from v2g_gym.kernel.jit import inline, inner
+from v2g_gym.kernel.jit import Record, inline, inner
+from v2g_gym.kernel.levels import whole_steps_kw
 from v2g_gym.kernel.state import record
 
 NOBODY = -1
@@ -19,6 +20,8 @@ CLAIM = record(
     need_kwh=float,
     deadline_slots=np.int64,  # this one included
     max_power_kw=float,
+    step_kw=float,
+    min_on_kw=float,
     charge_efficiency=float,
     discharge_efficiency=float,
     later_kwh=float,  # the most it can gain after this slot
@@ -45,13 +48,20 @@ class Claims(NamedTuple):
     seen_kw: np.ndarray  # (T,) the site's upper limit as forecast
 
 
+@inline
+def charging_kw(car: Record, need_kwh: float, h: float) -> float:
+    """A need in kW-slots. It takes up whole steps of a limit, and at least the minimum."""
+    need_kw = max(0.0, need_kwh) / (car.charge_efficiency * h)
+    return -whole_steps_kw(-max(need_kw, car.min_on_kw), car.step_kw) if need_kw > 1e-6 else need_kw
+
+
 @inner
 def serve_later(claims: Claims, first: int, end: int, limit_kw: np.ndarray) -> float:
     """Take off each `left_kw` what the slots after this one can deliver; return what remains.
 
     `limit_kw` starts at this slot, and its last value holds from there on.
     """
-    cars, last_deadline, steady_kw, urgent = claims.cars, 1, 0.0, False
+    cars, last_deadline, steady_kw, urgent, step_kw = claims.cars, 1, 0.0, False, 0.0
     for k in range(first, end):
         car = cars[k]
         if car.left_kw > 0:
@@ -59,11 +69,12 @@ def serve_later(claims: Claims, first: int, end: int, limit_kw: np.ndarray) -> f
             urgent |= car.left_kw > later * car.max_power_kw
             steady_kw += car.left_kw / max(later, 1)
             last_deadline = max(last_deadline, car.deadline_slots)
+            step_kw = max(step_kw, car.step_kw)
     seen = len(limit_kw) - 1
     lowest_kw = highest_kw = limit_kw[min(1, seen)]
     for ahead in range(2, min(last_deadline, seen + 1)):
         lowest_kw, highest_kw = min(lowest_kw, limit_kw[ahead]), max(highest_kw, limit_kw[ahead])
-    if not urgent and steady_kw <= lowest_kw:  # the usual case: steady rates would do
+    if not urgent and steady_kw <= whole_steps_kw(lowest_kw, step_kw):  # steady rates would do
         for k in range(first, end):
             cars[k].left_kw = 0.0
         return 0.0
@@ -87,7 +98,8 @@ def serve_later(claims: Claims, first: int, end: int, limit_kw: np.ndarray) -> f
         for place in range(count):
             car = cars[claims.waiting[place]]
             car.most_kw = min(car.left_kw, (until - since) * car.max_power_kw)
-        count, until = share_out(claims, count, (until - since) * max(kw, 0.0)), since
+        usable_kw = whole_steps_kw(max(kw, 0.0), step_kw)
+        count, until = share_out(claims, count, (until - since) * usable_kw), since
     left_kw = 0.0
     for k in range(first, end):
         left_kw += cars[k].left_kw

@@ -1,4 +1,4 @@
-"""The arrays of a batch of B environments with N chargers, T slots and G feeders."""
+"""The arrays of a batch of B environments with N chargers, T slots, G feeders, R grid rows."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 
 VACANT = -1
 ONE_PHASE_KW = 7.4  # unless stated, a car of up to this power has one phase
+STEP_ROUNDING = 1e-4  # in steps; enough for powers that were observed as float32
 
 # Rows of `State.series`. The PV is already part of the base load, and only reported.
 PRICE, BASE_LOAD, EXPORT_PRICE, CARBON, PV = range(SERIES := 5)
@@ -13,7 +14,7 @@ PRICE, BASE_LOAD, EXPORT_PRICE, CARBON, PV = range(SERIES := 5)
 # Rows of `State.limits_kw`: on the chargers' sum, and on that plus the base load.
 LOWER, UPPER, IMPORT_CAP, EXPORT_CAP = range(LIMITS := 4)
 
-# Rows of the outcome of a step: the reward, the parts of the general form, and two powers in kW.
+# Rows of the outcome of a step: the reward, the parts of the general form, and three powers in kW.
 (
     REWARD,
     CAR_LINEAR,
@@ -26,7 +27,8 @@ LOWER, UPPER, IMPORT_CAP, EXPORT_CAP = range(LIMITS := 4)
     PEAK,
     EXCESS,
     RAISED,
-) = range(OUTCOME_ROWS := 11)
+    VIOLATION,
+) = range(OUTCOME_ROWS := 12)
 
 
 def record(**fields: Any) -> np.dtype:
@@ -85,7 +87,14 @@ OPTIONS = record(
     battery=np.int64,  # efficiencies and taper are observed
     tariff=np.int64,  # wear, carbon and the peak so far are observed
     feeder_slots=np.int64,  # observed slots of each feeder limit
+    grid_slots=np.int64,  # and of each grid row's room
+    discrete=np.int64,  # minimums and steps are observed
+    phased=np.int64,  # it is observed which cars have three phases
+    violation=np.int64,  # steps measure how far the requests break the limits
 )
+
+# Rows of `State.grid_units`: the kW of a row's unit, and what a kW of base load takes of its room.
+KW_PER_UNIT, BASE_LOAD_SHARE = range(2)
 
 
 class State(NamedTuple):
@@ -102,10 +111,14 @@ class State(NamedTuple):
     own_cost: np.ndarray  # (B, N) each charger's car's cost in the last slot
     limits_kw: np.ndarray  # (B or 1, LIMITS, T); 1 if all episodes have the same
     encoded_limits: np.ndarray  # (B or 1, 2, T + forecast slots)
-    feeder_kw: np.ndarray  # (G, 2, T) lower and upper limits
+    feeder_kw: np.ndarray  # (B or 1, G, 2, T) lower and upper limits
     feeder_spans: np.ndarray  # (G, 3) feeder, first and end in `wiring`; inner feeders first
     wiring: np.ndarray  # (N,) the chargers, ordered so that each feeder's are adjacent
     noise: np.ndarray  # the smooth noise that forecast errors are cut from
+    # None without a grid.
+    grid_weights: Any = None  # (2N, R) at 2·charger + has three phases; each row's largest is 1
+    grid_max: Any = None  # (B or 1, R, T or 1) in each row's own unit
+    grid_units: Any = None  # (2, R)
 
 
 class Scratch(NamedTuple):
@@ -116,6 +129,10 @@ class Scratch(NamedTuple):
     low_kw: np.ndarray  # (N,)
     high_kw: np.ndarray  # (N,)
     free: np.ndarray  # (N,)
+    # None where the option is off; see `jit.option`.
+    levels: Any = None  # (N,) `levels.LEVELS`, with a minimum or steps
+    grid: Any = None  # a `grid.ActiveSet` as a plain tuple, with a grid
+    rows: Any = None  # `rows.Rows` as a plain tuple, with either
 
 
 def private(size: int, dtype: Any) -> np.ndarray:

@@ -3,14 +3,22 @@
 import numpy as np
 
 from v2g_gym.kernel import state as st
-from v2g_gym.kernel.battery import due_kwh, full_power_kw, next_energy, power_interval
+from v2g_gym.kernel.battery import (
+    due_kwh,
+    full_power_kw,
+    has_three_phases,
+    next_energy,
+    power_interval,
+)
 from v2g_gym.kernel.costs import carbon_cost, cost_to_come, linear_cost, meter_cost, ramp, ramp_sum
 from v2g_gym.kernel.episode import next_slot
-from v2g_gym.kernel.forecast import site_limits_kw
-from v2g_gym.kernel.jit import entry, inline
+from v2g_gym.kernel.forecast import grid_room_kw, row_of, site_limits_kw
+from v2g_gym.kernel.jit import entry, inline, option
+from v2g_gym.kernel.levels import note_levels, project
 from v2g_gym.kernel.observe import observe
 from v2g_gym.kernel.prefetch import prefetch
-from v2g_gym.kernel.projection import project
+from v2g_gym.kernel.projection import Sums, sums_excess_kw
+from v2g_gym.kernel.rows import Rows, grid_excess_kw
 from v2g_gym.kernel.state import VACANT, Scratch, State
 
 
@@ -56,11 +64,13 @@ def open_slot(state: State, env: int, power_kw: np.ndarray) -> bool:
 def gather_requests(state: State, work: Scratch, env: int, action: np.ndarray, in_kw: bool) -> None:
     """Pack each plugged-in car's request and power interval into `work`."""
     h, cars = state.episodes[env].slot_hours, state.episodes[env].cars
+    slots_left = state.series.shape[2] - state.episodes[env].slot
     for k in range(cars):
         charger = state.plugged[env, k]
         car = state.sessions[env, np.uint32(state.occupant[env, charger])]
         work.request_kw[k] = action[charger] * (1.0 if in_kw else full_power_kw(car))
         work.low_kw[k], work.high_kw[k] = power_interval(car, state.energy_kwh[env, charger], h)
+        note_levels(work, k, car, cars, slots_left)
     if not in_kw:  # a vacant charger requests nothing
         for charger in range(len(action)):
             action[charger] = 0.0
@@ -70,15 +80,42 @@ def gather_requests(state: State, work: Scratch, env: int, action: np.ndarray, i
         for place in range(len(action)):
             occupied = state.occupant[env, state.wiring[place]] != VACANT
             work.cars_before[place + 1] = work.cars_before[place] + occupied
+    gather_grid(state, work, env)
+
+
+@option("grid_max")
+def gather_grid(state: State, work: Scratch, env: int) -> None:
+    rows, slot = Rows(*work.rows), state.episodes[env].slot
+    for k in range(state.episodes[env].cars):
+        charger = state.plugged[env, k]
+        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
+        rows.kind[k] = 2 * charger + has_three_phases(car)
+    load_kw = state.series[env, st.BASE_LOAD, slot]
+    for row in range(rows.weights.shape[1]):
+        rows.max_kw[row] = grid_room_kw(state, env, row, slot, load_kw)
 
 
 @inline
 def project_slot(state: State, work: Scratch, env: int, outcome: np.ndarray) -> None:
+    sums = face_limits(state, work, env, outcome)
+    outcome[st.EXCESS] = project(work, state.episodes[env].cars, sums)
+
+
+@inline
+def face_limits(state: State, work: Scratch, env: int, outcome: np.ndarray) -> Sums:
+    """This slot's limits on sums. If asked to, note how far the requests break all limits."""
     slot, cars = state.episodes[env].slot, state.episodes[env].cars
     min_kw, max_kw = site_limits_kw(state, env, slot, state.series[env, st.BASE_LOAD, slot])
-    outcome[st.EXCESS] = project(
-        work, cars, min_kw, max_kw, state.feeder_spans, state.feeder_kw, slot
+    sums = Sums(
+        min_kw,
+        max_kw,
+        state.feeder_spans,
+        state.feeder_kw[row_of(state.feeder_kw, env), :, :, slot],
     )
+    if state.options[0].violation:
+        violation_kw = sums_excess_kw(work, cars, sums) + grid_excess_kw(work, cars)
+        outcome[st.VIOLATION] = violation_kw if violation_kw > 1e-9 else 0.0
+    return sums
 
 
 @inline

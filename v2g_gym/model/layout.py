@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from v2g_gym.kernel import observe as code
 from v2g_gym.kernel.forecast import SITE_KW_PER_CHARGER
 from v2g_gym.model.costs import Cost
-from v2g_gym.model.grid import GridLimit
+from v2g_gym.model.grid import GridLimit, GridRows
 from v2g_gym.model.problem import Problem, full_power_kw
+from v2g_gym.model.traces import TracedBox
 
 Array = Any  # a NumPy array or a torch tensor
 
@@ -108,8 +109,8 @@ class Layout:
     """Where each quantity stands in an observation, and how it is scaled.
 
     In order: `charger_values` for each charger, `SITE_VALUES`, `forecast_slots` values of each
-    of `series_values`, `TARIFF_VALUES` for the bill, then `feeder_slots` values of each feeder's
-    lower and upper limit.
+    of `series_values`, `TARIFF_VALUES` for the bill, `feeder_slots` values of each feeder's
+    lower and upper limit, then `grid_slots` values of each grid limit's room.
     Get it from `env.unwrapped.layout` or `env.observation_space.layout`.
 
     Attributes:
@@ -163,10 +164,37 @@ class Layout:
         """Whether wear, carbon and the peak so far are shown."""
         return self.problem.definition.shows_tariff
 
+    @cached_property
+    def phased(self) -> bool:
+        """Whether the grid depends on the cars' phases, which are then shown."""
+        return any(limit.three_phase_weights is not None for limit in self.grid)
+
+    @cached_property
+    def grid_kw_per_unit(self) -> np.ndarray:
+        """For each grid limit, the kW that take one of its units at the charger it weighs most."""
+        largest = np.abs(self._grid_rows.weights).max(axis=(0, 2))
+        return 1 / np.where(largest > 1e-100, largest, 1.0)
+
+    @cached_property
+    def grid_weights(self) -> np.ndarray:
+        """(2N, limits): those of each charger for one phase and for three, with limits in kW."""
+        weights = self._grid_rows.weights.transpose(2, 0, 1) * self.grid_kw_per_unit
+        return np.array(weights.reshape(2 * len(weights), len(self.grid)), order="C")
+
+    @cached_property
+    def _grid_rows(self) -> GridRows:
+        slots = max((np.size(limit.max) for limit in self.grid), default=1)
+        return GridRows.of(self.grid, self.site_chargers or self.chargers, slots)
+
     @property
     def charger_values(self) -> tuple[str, ...]:
-        battery = code.BATTERY_VALUES if self.battery else ()
-        return code.CHARGER_VALUES + battery + (("wear_per_kwh",) if self.tariff else ())
+        return (
+            *code.CHARGER_VALUES,
+            *code.BATTERY_VALUES * self.battery,
+            *("wear_per_kwh",) * self.tariff,
+            *code.LEVEL_VALUES * self.discrete,
+            *("three_phase",) * self.phased,
+        )
 
     @property
     def series_values(self) -> tuple[str, ...]:
@@ -175,13 +203,14 @@ class Layout:
 
     @property
     def slices(self) -> dict[str, slice]:
-        """The place of each block: "chargers", "site", each series, "tariff", "feeders"."""
+        """The place of each block: "chargers", "site", each series, "tariff", "feeders", "grid"."""
         sizes = {
             "chargers": self.chargers * len(self.charger_values),
             "site": len(code.SITE_VALUES),
             **dict.fromkeys(self.series_values, self.forecast_slots),
             **({"tariff": len(code.TARIFF_VALUES)} if self.tariff else {}),
             "feeders": len(self.feeders) * 2 * self.feeder_slots,
+            **({"grid": len(self.grid) * self.grid_slots} if self.grid else {}),
         }
         blocks, at = {}, 0
         for name, size in sizes.items():
@@ -191,7 +220,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return self.slices["feeders"].stop
+        return [*self.slices.values()][-1].stop
 
     def decode(self, observation: Array) -> View:
         """One observation or a batch. NumPy gives float64; torch keeps its dtype and device."""
@@ -246,10 +275,29 @@ class Layout:
         for name in code.LIMIT_VALUES:
             values[name] = _expand_limit(block[name], site_kw)
         feeders = block["feeders"].reshape(*batch, len(self.feeders), 2, self.feeder_slots)
-        values["min_on_kw"] = values["step_kw"] = xp.zeros_like(raw["plugged"])
-        values["three_phase"] = raw["plugged"] < 0
-        values["grid_room"] = observation[..., :0].reshape(*batch, 0, 1)
+        for name in code.LEVEL_VALUES:
+            shown = raw.get(name)
+            values[name] = 0 * raw["plugged"] if shown is None else _expand(shown, code.POWER_KW)
+        values["three_phase"] = raw["three_phase"] > 0.5 if self.phased else raw["plugged"] < 0
+        room = block.get("grid", observation[..., :0])
+        values["grid_room"] = room = room.reshape(*batch, len(self.grid), self.grid_slots)
+        if self.grid:
+            unit = site_kw / self.grid_kw_per_unit[:, None]
+            values["grid_room"] = _expand(room, unit if xp is np else room.new_tensor(unit))
         return View(**values, feeder_kw=_expand_limit(feeders, code.POWER_KW))
+
+    def grid_room(self, view: View, slots: int) -> np.ndarray:
+        """What each grid limit leaves to the chargers from this slot on, for a planner.
+
+        It has the shape (..., limits, slots), and each limit's own unit. It follows the forecasts
+        of a NumPy `view`, and holds their last value beyond them.
+        """
+        seen = np.clip(view.slots_left, 1, self.forecast_slots).astype(int)
+        lead = np.minimum(np.arange(slots), seen[..., None] - 1)
+        if self.grid_slots == self.forecast_slots:
+            return np.take_along_axis(view.grid_room, lead[..., None, :], axis=-1)
+        load_kw = np.take_along_axis(view.base_load_kw, lead, axis=-1)
+        return self._grid_rows.room(load_kw[..., None, :])
 
     def action(self, view: View, power_kw: Array) -> Array:
         """The action that requests `power_kw`."""
@@ -258,7 +306,7 @@ class Layout:
         return (power_kw / view.full_power_kw.clip(min=1e-30)).clip(-1, 1)
 
 
-class ObservationSpace(gym.spaces.Box):
+class ObservationSpace(TracedBox):
     """A `Box(-1, 1)` that carries its layout, so that a policy can be built from the space."""
 
     def __init__(self, layout: Layout) -> None:

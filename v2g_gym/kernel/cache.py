@@ -1,0 +1,134 @@
+"""Keeping compiled code on disk, and saying when there is none yet.
+
+Numba only notices edits to a function's own file, as it is on disk. So each compiled function is
+stored under a digest of the code and constants that it reaches, as they are in memory.
+"""
+
+import contextlib
+import dis
+import gc
+import hashlib
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba.core import errors, event
+
+# What users call the code of a module, by the start of its name.
+_PARTS = {
+    "v2g_gym.kernel.guard": "the guard",
+    "v2g_gym.kernel.own_costs": "the cost terms",
+    "v2g_gym.kernel": "the environment",
+    "v2g_gym.learn": "the learning views",
+    "baselines": "the solver",
+    "agents": "the agent's planner",
+}
+_PAUSE_SECONDS = 5.0  # after this long without compiling, a wait is a new one
+_compiling = threading.RLock()
+
+
+def keep_compiled(dispatcher: Any) -> Any:
+    """Let a Numba function cache each signature in files of its own, and replace damaged ones."""
+    function, load_or_compile = dispatcher.py_func, dispatcher.compile
+
+    def compile_cached(signature: Any) -> Any:
+        with _compiling, _no_garbage_collection():
+            function.__qualname__ = name = f"{function.__name__}_{digest(function, str(signature))}"
+            try:
+                dispatcher.enable_caching()
+            except RuntimeError:  # neither the install nor the user's cache folder is writable
+                return load_or_compile(signature)
+            try:
+                return load_or_compile(signature)
+            except errors.NumbaError:
+                raise
+            except Exception:  # unpickling a damaged file can raise anything
+                for path in Path(dispatcher.stats.cache_path).glob(f"*{name}*"):
+                    path.unlink(missing_ok=True)
+                return load_or_compile(signature)
+
+    dispatcher.compile = compile_cached
+    _NOTICE.entries.add(function)
+    return dispatcher
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects and frees few, so collecting only slows it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def digest(*values: Any) -> str:
+    """A hash of values, and of all that the functions among them call or read."""
+    seen: dict[Any, int] = {}
+
+    def describe(value: Any) -> Any:
+        value = getattr(value, "py_func", value)
+        if isinstance(value, FunctionType):
+            if value in seen or value.__module__.startswith(("numba.", "numpy.")):
+                return seen.get(value, value.__name__)
+            seen[value] = len(seen)
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            read = list(_globals_read(value.__code__, value.__globals__))
+            return describe([value.__code__, value.__defaults__, vars(value), cells, read])
+        if isinstance(value, CodeType):
+            return value.co_code, value.co_names, describe(value.co_consts)
+        if isinstance(value, np.ndarray):
+            return repr(value.dtype), value.shape, value.tobytes()
+        if isinstance(value, dict | frozenset):
+            return describe(sorted(value.items() if isinstance(value, dict) else value, key=str))
+        if isinstance(value, list | tuple):
+            return [describe(item) for item in value], getattr(value, "_fields", ())
+        if isinstance(value, int | float | complex | str | np.generic | np.dtype | None):
+            return repr(value)
+        return getattr(value, "__name__", type(value).__name__), getattr(value, "_fields", ())
+
+    return hashlib.sha256(repr(describe(values)).encode()).hexdigest()[:16]
+
+
+def _globals_read(code: CodeType, names: dict[str, Any]) -> Iterator[Any]:
+    """The global values, and the attributes of modules, that a piece of code reads."""
+    value = None
+    for step in dis.get_instructions(code):
+        if step.opname == "LOAD_GLOBAL":
+            yield (value := names.get(step.argval))
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
+            yield (value := getattr(value, step.argval, None))
+        elif step.opname != "EXTENDED_ARG":
+            value = None
+            if isinstance(step.argval, CodeType):
+                yield from _globals_read(step.argval, names)
+
+
+class _Notice(event.Listener):
+    """Says what is being compiled, once for each wait."""
+
+    def __init__(self) -> None:
+        self.entries: set[Any] = set()
+        self.part, self.ended = "", 0.0
+
+    def on_start(self, compiling: Any) -> None:
+        if (function := compiling.data["dispatcher"].py_func) in self.entries:
+            module = function.__module__
+            part = next((_PARTS[start] for start in _PARTS if module.startswith(start)), module)
+            if part != self.part or time.monotonic() > self.ended + _PAUSE_SECONDS:
+                print(f"v2g-gym: compiling {part}; later runs skip this", file=sys.stderr)
+            self.part = part
+
+    def on_end(self, compiling: Any) -> None:
+        self.ended = time.monotonic()
+
+
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
