@@ -38,6 +38,6 @@ def helper_options(version: str = numba.__version__) -> dict[str, Any]:
             if key not in translated:
                 state.library = LinkedOnly(state.targetctx.codegen(), func.__qualname__)
                 translated[key] = super().compile_extra(func)
-            return translated[key]
+            return translated[key]._replace(metadata={})  # each caller notes its timings there
 
     return {"pipeline_class": Once}
