@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -54,7 +55,7 @@ def exhaustive(scenario):
         for chargers, least, most in reference.groups(d, t):
             total = powers[:, t, chargers].sum(axis=1)
             powers = powers[(least - 1e-9 <= total) & (total <= most + 1e-9)]
-    frozen = type("Frozen", (), {"to_dict": lambda: d})
+    frozen = SimpleNamespace(to_dict=lambda: d, costs=())  # to_dict takes most of the time
     return min(reference.cost(frozen, power) for power in powers.tolist())
 
 

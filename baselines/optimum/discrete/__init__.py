@@ -16,7 +16,7 @@ from baselines.optimum.discrete.search import Search
 from baselines.optimum.model import Model
 from v2g_gym.model.charger import is_discrete, least_on_kw, whole_steps_kw
 
-_RESTART_CAR_SLOTS, _MOST_RESTARTS = 4_000, 40  # small problems can afford many
+_RESTART_CHOICES, _MOST_RESTARTS = 100_000, 40  # small problems can afford many
 
 
 def perspective(cars: CarSlots) -> tuple[np.ndarray, Prices] | None:
@@ -76,7 +76,8 @@ def best_schedule(cars: CarSlots, relaxed_kw: np.ndarray, prices: Prices) -> np.
         return 0 * relaxed_kw
     search, rng = Search(cars, movers, relaxed_kw, prices), np.random.default_rng(0)
     best, best_kw, order = np.inf, relaxed_kw, list(movers)
-    restarts = min(_RESTART_CAR_SLOTS // cars.count, _MOST_RESTARTS) if len(movers) > 1 else 0
+    choices = sum(len(car.levels_kw) * cars.lengths[number] for number, car in movers.items())
+    restarts = min(_RESTART_CHOICES // choices, _MOST_RESTARTS) if len(movers) > 1 else 0
     search.near_slots *= 1 + restarts // 4
     for attempt in range(2 + restarts):
         if attempt < 2 or attempt % 2:
