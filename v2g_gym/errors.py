@@ -76,9 +76,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
     text = text.lower()
     close = difflib.get_close_matches(text, options, n=len(options) or 1)
     # One word in common is no sign of one meaning: battery_kwh is not battery_weight.
-    meant = [
-        one for one in close if _is_typo(text, one) or _within(text, one) or _within(one, text)
-    ]
+    meant = [n for n in close if _is_typo(text, n) or _within(text, n) or _within(n, text)]
     if meant and _is_typo(text, meant[0]):
         return f"did you mean {meant[0]!r}?"
     if not meant and (unit := _UNIT.search(text)):
@@ -149,10 +147,8 @@ def check_number(
     if number < low or (above and number == low):
         raise InputError(f"{name} must be {'above' if above else 'at least'} {low:g}, not {value}")
     if number > high:
-        share = high == 1 or name == "forecast_error"
-        hint = f"; it is a share, so {value} per cent is {number / 100:g}" * (
-            share and number <= 100
-        )
+        share = (high == 1 or name == "forecast_error") and number <= 100
+        hint = f"; it is a share, so {value} per cent is {number / 100:g}" * share
         hint += "; discharge is negative" * (name == "min_power_kw" and high == 0)
         raise InputError(f"{name} must be at most {high:,.12g}, not {value}{hint}")
     return number

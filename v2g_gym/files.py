@@ -31,6 +31,7 @@ _TOML_SLIPS = {
     r"\A[^#\n]*= *(True|False)": "write true and false in lower case",
     r"\A[^#\n]*= *-?\d+,\d": "write a decimal point, and no mark for thousands",
     r"\A[^#\n]*= *-?[\d.]+ *[a-zA-Z%€$]": "write the number without its unit",
+    "": "write each setting as key = value, with any text in quotes",
 }
 
 
@@ -77,14 +78,10 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         return parse_toml(text, str(path))
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
-        line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1]
-        slips = (
-            remedy for slip, remedy in _TOML_SLIPS.items() if re.search(slip, f"{line}\n{error}")
-        )
-        remedy = next(slips, "write each setting as key = value, with any text in quotes")
-        raise InputError(
-            f"{path}: not valid TOML: {error}, in {line.strip()!r:.80}; {remedy}"
-        ) from None
+        line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1].strip()
+        slip = next(slip for slip in _TOML_SLIPS if re.search(slip, f"{line}\n{error}"))
+        problem = f"not valid TOML: {error}, in {line!r:.80}"
+        raise InputError(f"{path}: {problem}; {_TOML_SLIPS[slip]}") from None
 
 
 def parse_toml(text: str, where: str) -> dict[str, Any]:

@@ -27,7 +27,6 @@ def fit(
 
     figures = fit_site(site)
     save_figures(figures, out)
-    print(
-        f"fitted to {figures['fitted_days']} training days; use it as --site {out}", file=sys.stderr
-    )
+    days = figures["fitted_days"]
+    print(f"fitted to {days} training days; use it as --site {out}", file=sys.stderr)
     print(out)

@@ -113,7 +113,6 @@ def _values(kind: str, result: Any) -> str:
         )
     unit = _KINDS[kind][2]
     if result.attrs["report"].repeats == "day":
-        return (
-            ", ".join(f"{value:,.6g} from {time}" for time, value in result.items()) + f" ({unit})"
-        )
+        pieces = (f"{value:,.6g} from {time}" for time, value in result.items())
+        return f"{', '.join(pieces)} ({unit})"
     return f"{result.min():,.6g} to {result.max():,.6g}, mean {result.mean():,.6g} {unit}"

@@ -81,9 +81,7 @@ class Keywords(TypedDict, total=False):
     previous_peak_kw: Annotated[float | None, About("the peak up to which that is paid already")]
     carbon_price: Annotated[float | None, About("the bill's price per kg of CO₂")]
     carbon_kg_per_kwh: Annotated[Series, About("the grid's carbon intensity")]
-    wear_per_kwh: Annotated[
-        Range, About("the bill's cost of each discharged kWh; sites assume 0.03")
-    ]
+    wear_per_kwh: Annotated[Range, About("the bill's cost of a discharged kWh; 0.03 on sites")]
     battery: Annotated[
         Mapping[str, float] | bool | None,
         About("a battery on site: a dict of capacity_kwh, power_kw and efficiency"),
@@ -99,8 +97,7 @@ class Keywords(TypedDict, total=False):
         float | None, About("the relative error of price and base load, 24 hours ahead")
     ]
     stated_departure: Annotated[
-        bool | float | None,
-        About("True for the site's drivers, or their error in hours"),
+        bool | float | None, About("True for the site's drivers, or their error in hours")
     ]
     costs: Annotated[Sequence[Any] | None, About("your own or shipped terms, added to J")]
     min_current_a: Annotated[float | None, About("a charger gives nothing, or at least this")]
@@ -108,8 +105,7 @@ class Keywords(TypedDict, total=False):
     phases: Annotated[int | None, About("of each car; 1 up to 7.4 kW and 3 above, unless given")]
     voltage_v: Annotated[float | None, About("of each phase; 230 unless given")]
     grid: Annotated[
-        Sequence[Any] | PathLike | None,
-        About("linear limits on the chargers' powers, or their file"),
+        Sequence[Any] | PathLike | None, About("linear limits on the chargers, or their file")
     ]
     max_phase_current_a: Annotated[float | None, About("the chargers' limit on each phase")]
     charger_phases: Annotated[
@@ -123,9 +119,7 @@ ABOUT: dict[str, About] = {
 }
 KEYWORDS = tuple(ABOUT)
 # The keywords that replace a setting of the site, or a field of the scenarios.
-_SETTINGS = tuple(
-    name for name in (*SETTINGS, *OF_EACH_CAR) if name in ABOUT and name != "chargers"
-)
+_SETTINGS = tuple(key for key in (*SETTINGS, *OF_EACH_CAR) if key in ABOUT and key != "chargers")
 
 
 def settle(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,11 +154,8 @@ def open_source(**keywords: Unpack[Keywords]) -> Source:
     origins = [name for name in ("site", "scenario", "scenarios") if name in given]
     if len(origins) > 1:
         raise InputError(f"both {origins[0]} and {origins[1]} are given; keep one")
-    if split != "all" and "split" in given and not has_splits(given):
-        _log.warning(
-            "split cannot affect given scenarios, which are all played; keep separate lists for "
-            "training and testing"
-        )
+    if given.get("split", "all") != "all" and not has_splits(given):
+        _log.warning("split cannot affect given scenarios; keep a list for each split instead")
     if settled["forecast_slots"] == 1 and given.get("forecast_error"):
         _log.warning("forecast_error cannot affect the present slot; raise forecast_slots above 1")
     if "scenario" in given:

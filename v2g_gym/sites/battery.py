@@ -7,6 +7,8 @@ from typing import Any, Self
 from v2g_gym.errors import InputError, check_keys, check_number
 from v2g_gym.model.session import MIN_EFFICIENCY, Session
 
+_NEEDED = ("capacity_kwh", "power_kw")
+
 
 @dataclass(frozen=True)
 class Battery:
@@ -22,19 +24,12 @@ class Battery:
     wear_per_kwh: float | None = None  # default: as the site assumes for cars
 
     def __post_init__(self) -> None:
-        def real(name: str, low: float, high: float, above: bool = False) -> None:
-            value = check_number(getattr(self, name), f"[battery]: {name}", low, high, above=above)
-            object.__setattr__(self, name, value)
-
-        real("capacity_kwh", 0, 1e9, above=True)
-        real("power_kw", 0, 1e9, above=True)
-        real("efficiency", MIN_EFFICIENCY, 1)
-        real("initial_soc", 0, 1)
-        real("min_soc", 0, 1)
-        real("degradation", 0, 1e6)
-        real("battery_weight", 0, 1e6)
-        if self.wear_per_kwh is not None:
-            real("wear_per_kwh", 0, 1e6)
+        ranges = {"efficiency": (MIN_EFFICIENCY, 1), "initial_soc": (0, 1), "min_soc": (0, 1)}
+        for name, value in vars(self).items():
+            low, high = (0, 1e9) if name in _NEEDED else ranges.get(name, (0, 1e6))
+            if value is not None or name != "wear_per_kwh":
+                value = check_number(value, f"[battery]: {name}", low, high, above=name in _NEEDED)
+                object.__setattr__(self, name, value)
         if self.min_soc > self.initial_soc:
             raise InputError("[battery]: min_soc is above initial_soc; lower it or raise the other")
 
@@ -75,5 +70,5 @@ def check_battery(table: Any) -> Battery | None:
     if table is None or table is False or isinstance(table, Battery):
         return table or None
     known = [field.name for field in dataclasses.fields(Battery)]
-    check_keys(table, known, "[battery]", required=("capacity_kwh", "power_kw"))
+    check_keys(table, known, "[battery]", required=_NEEDED)
     return Battery(**table)

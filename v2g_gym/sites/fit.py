@@ -15,7 +15,6 @@ from v2g_gym.files import PathLike, write_text
 from v2g_gym.kernel.draw import SERIES_SPAN, TRAFFIC_SPAN
 from v2g_gym.model.series import plain
 from v2g_gym.sites import figures as fig
-from v2g_gym.sites.recording import Recording
 from v2g_gym.sites.series import is_dated, on_slots
 from v2g_gym.sites.site import Site
 from v2g_gym.sites.site_file import load_site
@@ -45,7 +44,7 @@ def fit_site(site: Site | PathLike) -> dict[str, Any]:
     windows = windows_of(site, 15, 96)
     train = windows.split == "train"
     starts = [start for start, kept in zip(windows.starts, train, strict=True) if kept]
-    sessions = _training_sessions(site, site.recording, starts)
+    sessions = _training_sessions(site, site.recording.sessions, starts)
     if len(starts) < MIN_DAYS or len(sessions) < MIN_SESSIONS:
         raise InputError(
             f"{site.name}: {len(starts)} training days with {len(sessions)} sessions are too few "
@@ -70,12 +69,8 @@ def fit_site(site: Site | PathLike) -> dict[str, Any]:
     if "late_hours" in sessions and sessions["late_hours"].count() >= _MIN_GROUP:
         fitted["stated_late_hours"] = np.nanquantile(sessions["late_hours"], SESSION_CHANCES)
     head = {"format": fig.FORMAT, "fitted_days": len(starts), "fitted_chargers": site.chargers}
-    return json.loads(
-        json.dumps(
-            head | {"site": _settings(site)} | _rounded(fitted),
-            default=lambda value: value.content(),
-        )
-    )
+    figures = head | {"site": _settings(site)} | _rounded(fitted)
+    return json.loads(json.dumps(figures, default=lambda value: value.content()))
 
 
 def _settings(site: Site) -> dict[str, Any]:
@@ -83,9 +78,7 @@ def _settings(site: Site) -> dict[str, Any]:
     settings = site.settings()
     if is_dated(site.pv) or is_dated(site.base_load):  # fitted together
         settings = {name: settings[name] for name in settings if name not in ("pv", "base_load")}
-    lost = [
-        name for name, series in site.series.items() if is_dated(series) and name not in _FITTED
-    ]
+    lost = [name for name in site.series if is_dated(site.series[name]) and name not in _FITTED]
     if site.recording and site.recording.recorded_power:
         lost.append('max_power_kw = "recorded"')
     if lost:
@@ -93,8 +86,7 @@ def _settings(site: Site) -> dict[str, Any]:
             f"the fitted site goes without {', '.join(lost)}; to set them anew, start a site file "
             "from its figures"
         )
-    kept = {name: value for name, value in settings.items() if not is_dated(value)}
-    return {name: v.content() if hasattr(v, "content") else plain(v) for name, v in kept.items()}
+    return {name: plain(value) for name, value in settings.items() if not is_dated(value)}
 
 
 def save_figures(figures: dict[str, Any], path: PathLike) -> None:
@@ -105,11 +97,9 @@ def save_figures(figures: dict[str, Any], path: PathLike) -> None:
     write_text(path, text + "\n")
 
 
-def _training_sessions(
-    site: Site, recording: Recording, starts: Sequence[datetime]
-) -> pd.DataFrame:
+def _training_sessions(site: Site, sessions: pd.DataFrame, starts: list[datetime]) -> pd.DataFrame:
     """The sessions that begin on a training day, with their local times and lengths."""
-    sessions, hour = recording.sessions, pd.Timedelta(hours=1)
+    hour = pd.Timedelta(hours=1)
     local = sessions["arrival"].dt.tz_convert(site.timezone).dt.tz_localize(None)
     numbers = {start.date(): number for number, start in enumerate(starts)}
     table = pd.DataFrame(
@@ -130,13 +120,9 @@ def _training_sessions(
 def _fit_traffic(
     sessions: pd.DataFrame, starts: Sequence[datetime], week_hours: np.ndarray, chargers: int
 ) -> dict[str, Any]:
-    shares, edges_hours, stays_hours = [], [], []
-    for weekend in (False, True):
-        kind = _enough(sessions[sessions["weekend"] == weekend], sessions)
-        shares.append(np.bincount(kind["hour"].astype(int), minlength=24) / len(kind))
-        edges, quantiles = _by_group(kind, "hour", "stay_hours", fig.ARRIVAL_GROUPS)
-        edges_hours.append(edges)
-        stays_hours.append(quantiles)
+    kinds = [_enough(sessions[sessions["weekend"] == day], sessions) for day in (False, True)]
+    shares = [np.bincount(kind["hour"].astype(int), minlength=24) / len(kind) for kind in kinds]
+    groups = [_by_group(kind, "hour", "stay_hours", fig.ARRIVAL_GROUPS) for kind in kinds]
     stay_edges, energy = _by_group(sessions, "stay_hours", "energy_kwh", fig.STAY_GROUPS)
 
     # Count by calendar day, and keep the calendar days that training hours cover whole.
@@ -154,8 +140,8 @@ def _fit_traffic(
         "daily_arrivals": np.array(rates) / chargers,
         "traffic_correlation": _correlation(scores, scores.reindex(days + 1)),
         "arrival_share": np.array(shares),
-        "arrival_edges_hours": np.array(edges_hours),
-        "stay_hours": np.array(stays_hours),
+        "arrival_edges_hours": np.array([edges for edges, _ in groups]),
+        "stay_hours": np.array([quantiles for _, quantiles in groups]),
         "stay_edges_hours": stay_edges,
         "energy_kwh": energy,
     }
@@ -163,12 +149,10 @@ def _fit_traffic(
 
 def _daily_rates(counts: pd.Series) -> np.ndarray:
     """Quantiles of a day's expected arrivals: the counts, less their own Poisson scatter."""
-    quantiles = np.quantile(
-        counts, norm.cdf(np.linspace(-1, 1, fig.TRAFFIC_QUANTILES) * TRAFFIC_SPAN)
-    )
+    chances = norm.cdf(np.linspace(-1, 1, fig.TRAFFIC_QUANTILES) * TRAFFIC_SPAN)
     mean, variance = counts.mean(), counts.var(ddof=0)
     kept = np.sqrt(1 - mean / variance) if variance > mean else 0.0
-    rates = mean + kept * (quantiles - mean)
+    rates = mean + kept * (np.quantile(counts, chances) - mean)
     # A few quantiles miss the tails, so restore the mean that drawing from them should give.
     scores = norm.ppf((np.arange(200) + 0.5) / 200)
     drawn = np.interp(scores, np.linspace(-1, 1, len(rates)) * TRAFFIC_SPAN, rates).mean()
@@ -190,9 +174,8 @@ def _fit_series(hourly: np.ndarray, week_hours: np.ndarray) -> dict[str, Any]:
     shape = np.empty((2, 24))
     for weekend, hour in np.ndindex(2, 24):
         at_hour = cells[1] == hour
-        shape[weekend, hour] = _enough(
-            scores[at_hour & (cells[0] == weekend)], scores[at_hour], 1
-        ).mean()
+        own = scores[at_hour & (cells[0] == weekend)]
+        shape[weekend, hour] = _enough(own, scores[at_hour], 1).mean()
     rest = scores - shape[cells]
     _, strengths, directions = np.linalg.svd(rest, full_matrices=False)
     strengths, directions = strengths[: fig.PATTERNS], directions[: fig.PATTERNS]

@@ -90,11 +90,8 @@ def fleet_ends(fleets: Sequence[Fleet], factor: float = 1) -> np.ndarray:
 def resized_fleets(fleets: Sequence[Fleet], factor: float) -> tuple[Fleet, ...]:
     """With `factor` times the cars. Empty ones are left out."""
     counts = np.diff(fleet_ends(fleets, factor), prepend=0).tolist()
-    return tuple(
-        dataclasses.replace(fleet, cars=cars)
-        for fleet, cars in zip(fleets, counts, strict=True)
-        if cars
-    )
+    pairs = zip(fleets, counts, strict=True)
+    return tuple(dataclasses.replace(fleet, cars=cars) for fleet, cars in pairs if cars)
 
 
 def _check_time(given: Any, name: str) -> tuple[float, float]:

@@ -44,9 +44,7 @@ class Overrides:
         for name in _FOR_SITES.keys() & given.keys():
             raise InputError(f"{name} is for sites; {_FOR_SITES[name]}")
         if not isinstance(given.get("stated_departure", True), bool):
-            raise InputError(
-                "a scenario's drivers are not drawn; set each session's stated_departure"
-            )
+            raise InputError("a scenario draws no drivers; set each session's stated_departure")
         series = {n: check_site_series(given[n], n, None) for n in SERIES if n in self._settings}
         self._settings |= series
         self.files = tuple(file for one in series.values() for file in getattr(one, "files", ()))

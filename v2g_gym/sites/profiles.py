@@ -29,10 +29,7 @@ class Profile:
         return cls(daily, daily if weekend is None else _check_day(weekend, "weekend"), files)
 
     def scaled(self, factor: float) -> Self:
-        daily, weekend = (
-            {clock: factor * value for clock, value in day.items()}
-            for day in (self.daily, self.weekend)
-        )
+        daily, weekend = ({t: factor * day[t] for t in day} for day in (self.daily, self.weekend))
         return type(self)(daily, weekend, self.files)
 
     def content(self) -> dict[str, Any]:

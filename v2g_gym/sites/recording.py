@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -50,9 +51,7 @@ class Measured:
             values = pd.concat([values.shift(365 * k, "D") for k in range(-1, 4)])
             values.attrs = {}
         pairs = zip(episodes, shifts, strict=True)
-        return self.scale * np.array(
-            [data.resample(values, edges, shift) for edges, shift in pairs]
-        )
+        return self.scale * np.array([data.resample(values, *pair) for pair in pairs])
 
     def during(self, scenario: Scenario) -> np.ndarray:
         """Its means over the slots of a scenario."""
@@ -135,10 +134,8 @@ def read_series(
         weekend = values.filter(like="weekend")
         daily, weekend = values.drop(weekend.index), weekend.rename(lambda label: label[-5:])
         return Profile.read(daily.to_dict(), weekend.to_dict() or None, files).scaled(scale)
-    _check_years(*data.coverage(values), _shift(table))
-    return Measured(
-        name, values, _shift(table), scale, files, table.get("timezone"), repeats == "year"
-    )
+    _check_years(*data.coverage(values), shift := _shift(table))
+    return Measured(name, values, shift, scale, files, table.get("timezone"), repeats == "year")
 
 
 def unit_factor(text: Any, kind: str) -> float:
@@ -173,14 +170,10 @@ def _shift(table: Mapping[str, Any]) -> pd.Timedelta:
     text = table.get("shift", "0h")
     # pandas would take a bare number for nanoseconds, and warns about a lower-case "d".
     if isinstance(text, str) and text.strip()[-1:].isalpha():
-        try:
-            shift = pd.Timedelta(
-                text.lower().replace("d", "D").replace("w", "W").replace("Day", "day")
-            )
-            if shift is not pd.NaT:
+        spelled = text.lower().replace("d", "D").replace("w", "W").replace("Day", "day")
+        with suppress(ValueError, OverflowError):
+            if (shift := pd.Timedelta(spelled)) is not pd.NaT:
                 return shift
-        except (ValueError, OverflowError):
-            pass
     raise InputError(f'shift must be like "9h", "-30min" or "364 days", not {text!r}')
 
 

@@ -27,12 +27,8 @@ if TYPE_CHECKING:
 
 _A_MONDAY = datetime(2024, 1, 1)  # undated days have only a weekday
 _ROWS = {"prices": st.PRICE, "base_load": st.BASE_LOAD, "carbon_kg_per_kwh": st.CARBON}
-_LIMIT_ROWS = {
-    "min_power_kw": st.LOWER,
-    "max_power_kw": st.UPPER,
-    "max_import_kw": st.IMPORT_CAP,
-    "max_export_kw": st.EXPORT_CAP,
-}
+_LIMIT_ROWS = {"min_power_kw": st.LOWER, "max_power_kw": st.UPPER}
+_LIMIT_ROWS |= {"max_import_kw": st.IMPORT_CAP, "max_export_kw": st.EXPORT_CAP}
 
 
 class _Fitted(NamedTuple):
@@ -109,9 +105,8 @@ class SiteSource(Source):
         alone = len(windows.starts) == 1
         if alone and self.split != "all":
             self.site.warn("its one day serves for both training and testing")
-        self._numbers = np.flatnonzero(
-            (windows.split == self.split) | (self.split == "all") | alone
-        )
+        whole = alone or self.split == "all"
+        self._numbers = np.flatnonzero((windows.split == self.split) | whole)
         if len(self._numbers) == 0:
             raise InputError(
                 f"{self.name}: none of its {len(windows.starts)} episodes lies wholly in the "

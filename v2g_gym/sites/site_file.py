@@ -18,19 +18,14 @@ FORMAT = 1
 DEFAULT_CHARGERS = 25  # of the fitted built-in sites
 DEFAULT_SERIES = {"prices": (0.25, "a price of 0.25 a kWh"), "base_load": (0.0, "no base load")}
 _FOLDER = Path(__file__).parent / "builtin"
-BUILT_IN = {
-    "residential": "residential.json",
-    "workplace": "workplace.json",
-    "realistic": "realistic.toml",
-    "home": "home.toml",
-    "public": "public.json",
-    "depot": "depot.toml",
-}
+_FILES = "residential.json workplace.json realistic.toml home.toml public.json depot.toml"
+BUILT_IN = {file.partition(".")[0]: file for file in _FILES.split()}
 _FITTED = tuple(name for name, file in BUILT_IN.items() if file.endswith(".json"))
 _KEYS = ("format", "timezone", "figures", "fleet", "sessions", "carbon", *OF_EACH_CAR, *SETTINGS)
 # The keys of the file's head that also have a meaning within a table.
 _ALSO_IN = {
     "vehicles": tuple(ASSUMPTIONS),
+    "fleet": ("vehicles",),
     "battery": ("wear_per_kwh",),
     "feeders": ("chargers", "min_power_kw", "max_power_kw"),
 }
@@ -156,20 +151,18 @@ def _check_places(table: Mapping[str, Any]) -> None:
     """Refuse a known key in the wrong table. TOML puts a setting into the last one above it."""
     for key in table.keys() & ASSUMPTIONS.keys() - set(_KEYS):
         raise InputError(f"{key} is about the cars; move it under [vehicles]")
-    for name, content in table.items():
-        for inner in content if isinstance(content, list | tuple) else [content]:
-            for key in inner if isinstance(inner, Mapping) and name in _KEYS else ():
-                if name == "fleet" and key in ASSUMPTIONS:
-                    raise InputError(
-                        f"[[fleet]] has no {key}; for its cars write vehicles = {{ {key} = ... }}"
-                        + ", or for the site move it above the first table" * (key in _KEYS)
-                    )
-                own = key == "timezone" and "file" in inner or (name, key) == ("fleet", "vehicles")
-                if key in _KEYS and not own and key not in _ALSO_IN.get(name, ()):
-                    raise InputError(
-                        f"{key} stands under [{name}], but is a setting of the whole site; move it "
-                        "above the first table"
-                    )
+    for name in table.keys() & _KEYS:
+        tables = table[name] if isinstance(table[name], list | tuple) else [table[name]]
+        keys = {key for inner in tables if isinstance(inner, Mapping) for key in inner}
+        move = "move it above the first table, if it is a setting of the whole site"
+        for key in keys & ASSUMPTIONS.keys() if name == "fleet" else ():
+            advice = f"for its cars write vehicles = {{ {key} = ... }}" + f", or {move}" * (
+                key in _KEYS
+            )
+            raise InputError(f"[[fleet]] has no {key}; {advice}")
+        own = _ALSO_IN.get(name, ["timezone"] if "file" in keys else [])
+        for key in keys.intersection(_KEYS).difference(own):
+            raise InputError(f"{key} has no meaning under [{name}]; {move}")
 
 
 def _settings(table: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
@@ -190,16 +183,15 @@ def _settings(table: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
 
 
 def _check_cars(table: Mapping[str, Any], described: bool, recorded_power: bool) -> None:
-    if "sessions" in table:
-        if described or "figures" in table:
-            other = "[[fleet]]" if described else "figures"
-            raise InputError(f"both [sessions] and {other} give the cars; keep one")
-    elif not described and "figures" not in table:
+    other = "[[fleet]]" if described else "figures" if "figures" in table else ""
+    if "sessions" in table and other:
+        raise InputError(f"both [sessions] and {other} give the cars; keep one")
+    if "sessions" not in table and not other:
         raise InputError(
             "the site has no cars; describe them in a [[fleet]], name their file in [sessions], "
             'or take fitted ones with figures = "residential"'
         )
-    elif recorded_power:
+    if other and recorded_power:
         raise InputError('max_power_kw = "recorded" needs [sessions]; give a number of kW')
 
 

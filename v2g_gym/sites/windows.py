@@ -13,7 +13,7 @@ from v2g_gym.kernel.traffic import MEASURED, STAY
 from v2g_gym.limits import check_state_size
 from v2g_gym.sites.chargers import NONE_FREE, assign_chargers
 from v2g_gym.sites.overlap import describe_spans, shared_days
-from v2g_gym.sites.recording import Measured, Recording
+from v2g_gym.sites.recording import Measured
 from v2g_gym.sites.site import Site
 
 TEST_EVERY_WEEKS = 4
@@ -87,7 +87,7 @@ def _cut(site: Site, dated: dict[str, Measured], slot_seconds: float, slots: int
     series = {name: values[whole] for name, values in series.items()}
     cars: Any = np.zeros(0, STAY), np.zeros(0, int), np.zeros(0), {}
     if site.recording:
-        cars = _stays(site, site.recording, starts, slot_seconds, slots, notes)
+        cars = _stays(site, starts, slot_seconds, slots, notes)
     stays, first_stay, stay_hours, rows = cars
     days = tuple(starts), split[whole], clock_hours, series
     return Windows(*days, stays, first_stay, stay_hours, rows, dict(+notes))
@@ -108,15 +108,11 @@ def _split(days: list[date], length: timedelta) -> np.ndarray:
 
 
 def _stays(
-    site: Site,
-    recording: Recording,
-    starts: list[datetime],
-    slot_seconds: float,
-    slots: int,
-    notes: Counter[str],
+    site: Site, starts: list[datetime], slot_seconds: float, slots: int, notes: Counter[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, int]]:
     """The `stays`, `first_stay`, `stay_hours` and `rows` of `Windows`."""
-    sessions = recording.sessions
+    assert site.recording is not None
+    recording, sessions = site.recording, site.recording.sessions
     arrival, departure = recording.seconds("arrival"), recording.seconds("departure")
     stated = departure
     if "stated_departure" in sessions:
