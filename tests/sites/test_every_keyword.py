@@ -83,8 +83,7 @@ def test_a_keyword_takes_effect_or_is_reported(origins, origin, caplog):
             message = caplog.text
         if not changed and name not in message:
             silent.append(name)
-    # The recording's one day serves both splits, as its site said when it was first used.
-    assert silent == ["split"] * (origin == "recorded")
+    assert not silent
 
 
 def test_either_form_of_the_export_price_replaces_the_other(caplog):
