@@ -16,8 +16,9 @@ from agents.network.frame import Network, make_frame
 from agents.network.net import ChargerNet
 from agents.network.planner.net import PlannerNet
 from agents.network.storage import read_weights, write_weights
-from baselines.envs import layout_of, single_spaces
+from baselines.envs import layout_of
 from baselines.evaluation.models import is_plain, ready
+from baselines.evaluation.training import training_of
 from baselines.executor import one_torch_thread
 from v2g_gym import InputError, Layout
 from v2g_gym.errors import suggest
@@ -25,6 +26,7 @@ from v2g_gym.files import PathLike
 from v2g_gym.learn import by_car
 from v2g_gym.model.layout import ObservationSpace
 from v2g_gym.model.problem import ALL_PROBLEMS
+from v2g_gym.model.traces import single_spaces
 
 _WEIGHTS = Path(__file__).parent / "weights"
 
@@ -109,7 +111,7 @@ class Agent:
         if not isinstance(trained, Network):
             return ready(self.name, trained, env)
         space = single_spaces(env)[0]
-        if isinstance(space, Space) and (not hasattr(space, "layout") or hasattr(space, "posing")):
+        if isinstance(space, Space) and (not hasattr(space, "layout") or hasattr(space, "view")):
             raise InputError(
                 f"{self.name} reads V2G-v0's own observations; give that env, without a learning "
                 "view or wrappers that change them"
@@ -169,9 +171,9 @@ def batch_policy(model: Any, layout: Layout) -> Callable[[np.ndarray], np.ndarra
         return NetworkPolicy(net, layout)
 
     def act(observation: np.ndarray) -> np.ndarray:
-        if getattr(getattr(model.observation_space, "posing", None), "control", None) != "car":
+        if getattr(getattr(model.observation_space, "view", None), "control", None) != "car":
             return model.predict(observation, deterministic=True)[0]
-        cars = by_car(observation)
+        cars = by_car(observation, layout.chargers)
         actions = model.predict(cars.reshape(-1, cars.shape[-1]), deterministic=True)[0]
         return actions.reshape(cars.shape[:-1])
 
@@ -217,6 +219,6 @@ def _load_file(path: Path) -> dict[str, Any]:
     # Only the policy is needed: no large buffer, and no reseeding of the user's generators.
     model = open_sb3(found[0], custom_objects={"buffer_size": 1, "seed": None})
     model.loaded_from = found[0]  # VecNormalize's statistics may lie beside it
-    layout = getattr(model.observation_space, "layout", None)
-    trained = (is_plain(model) and network_of(model)) or model
+    training = training_of(str(path), model)
+    layout, trained = training.layout, (is_plain(model, training) and network_of(model)) or model
     return dict.fromkeys([layout.problem.kind] if layout else ALL_PROBLEMS, trained)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.evaluation.entrant import Wrap
 from baselines.evaluation.play import Episode
+from baselines.evaluation.player import Wrap
 from baselines.evaluation.study import Run, Study
 from v2g_gym.engine.simulate import stored_energy_kwh
 from v2g_gym.errors import check_integer
@@ -16,7 +16,7 @@ from v2g_gym.model.problem import due_kwh
 if TYPE_CHECKING:
     import pandas as pd
 
-CSV_FORMAT = 1
+FORMAT = 2  # of all files of results
 
 
 def trajectory(
@@ -40,8 +40,10 @@ def trajectory(
         The columns `slot`, `time` (of its start), `charger`, `session` (its place in the
         scenario), `plugged`, `requested_kw`, `power_kw` (applied), `energy_kwh` (at the end of the
         slot), `due_kwh` (by the end of the stay), `capacity_kwh`, `price` (per kWh),
-        `base_load_kw`, `site_min_kw` and `site_max_kw`. A car's values are missing where the
-        charger is vacant. `attrs` has the episode's `cost` and `terms`.
+        `base_load_kw`, `site_min_kw`, `site_max_kw` and `current_a` (the set-point on each phase).
+        A car's values are missing where the charger is vacant. With a grid, `grid_limit` names
+        the slot's tightest limit, and `grid_load_share` is the share of its room in use. `attrs`
+        has the episode's `cost` and `terms`, and how the policy was `played`.
 
     Raises:
         InputError: as `evaluate` does.
@@ -50,7 +52,9 @@ def trajectory(
     if isinstance(day, str | date):
         env_keywords = {"split": "all", **env_keywords}
     study = Study({name: policy}, 0, env_keywords, wrap)
-    return _slots(study.play(name, [Episode(check_integer(seed, "seed", 0), day)])[0])
+    frame = _slots(study.play(name, [Episode(check_integer(seed, "seed", 0), day)])[0])
+    frame.attrs["played"] = study.players[name].played if name in study.players else None
+    return frame
 
 
 def of_all(studies: Sequence[Study], episode: int) -> "pd.DataFrame":
@@ -71,10 +75,7 @@ def _slots(run: Run) -> "pd.DataFrame":
 
     scenario, rows = run.scenario, run.scenario.rows
     slot, charger = np.indices(run.power_kw.shape).reshape(2, -1)
-    sessions = np.full(run.power_kw.shape, -1)
-    for index, car in enumerate(scenario.sessions):
-        sessions[car.arrival : car.departure, car.charger] = index
-    session = sessions.ravel()
+    session = scenario.by_charger(np.arange(len(rows)), -1).ravel()
     start, step = scenario.start, timedelta(minutes=scenario.slot_minutes)
     frame = pd.DataFrame(
         {
@@ -92,8 +93,14 @@ def _slots(run: Run) -> "pd.DataFrame":
             "base_load_kw": scenario.base_load_kw[slot],
             "site_min_kw": scenario.limits_kw[0, slot],
             "site_max_kw": scenario.limits_kw[1, slot],
+            "current_a": scenario.current_a(run.power_kw).ravel(),
         }
     )
+    if scenario.grid:
+        load, room = scenario.grid_load(run.power_kw)
+        share = np.divide(load, room, out=(load > -1e-9) * 1.0, where=room > 0)
+        frame["grid_limit"] = np.array([each.name for each in scenario.grid])[share.argmax(0)[slot]]
+        frame["grid_load_share"] = share.max(axis=0)[slot]
     frame.attrs = {"cost": run.record["cost"], "terms": dict(run.record["terms"])}
     return frame
 
@@ -106,6 +113,7 @@ def as_text(value: Any) -> Any:
 
 def to_csv(frame: "pd.DataFrame") -> str:
     """CSV in which names stay text, with the format's version as its first column."""
-    table = frame.assign(**{k: frame[k].map(as_text) for k in ("site", "policy") if k in frame})
-    table.insert(0, "format", CSV_FORMAT)
+    names = frame.columns.intersection(["site", "policy", "grid_limit"])
+    table = frame.assign(**{name: frame[name].map(as_text) for name in names})
+    table.insert(0, "format", FORMAT)
     return table.to_csv(index=False, lineterminator="\r\n")

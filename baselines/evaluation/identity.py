@@ -1,124 +1,146 @@
-"""Digests that change when a policy does, so that a checkpoint never returns stale results."""
+"""Digests that change when a policy or cost term does, so that a checkpoint is never stale."""
 
 import functools
 import hashlib
 import inspect
-import pickle
 import secrets
 import sys
 import sysconfig
 from collections.abc import Iterator
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from types import CodeType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from baselines.evaluation.models import is_sb3
+from v2g_gym import Layout
+from v2g_gym.model.costs import Cost
+from v2g_gym.model.traces import is_sb3
 
 _LIBRARIES = tuple(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib"))
-_OURS = ("v2g_gym", "baselines", "agents")
+_OURS = ("v2g_gym", "baselines", "agents")  # known by their version
 _PLAIN = bool | int | float | complex | str | bytes | range | PurePath | np.generic | None
+# These change when a torch module predicts, or is loaded.
+_OF_TRAINING = ("training", "optimizer", "action_dist", "observation_space", "action_space")
 
 
 def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:20]
 
 
-def fingerprint(policy: Any) -> str:
-    """The part of a record's key that stands for the policy. Stored files depend on its form."""
-    if isinstance(policy, str) or hasattr(policy, "fingerprint"):
-        return getattr(policy, "fingerprint", policy)
-    network = getattr(policy, "policy", policy)
-    if hasattr(network, "state_dict"):
-        try:
-            weights = network.state_dict().values()
-            return digest(b"".join(w.cpu().numpy().tobytes() for w in weights))
-        except (AttributeError, TypeError):  # not tensors; the signature covers them
-            return "state"
-    try:
-        source = inspect.getsource(policy if inspect.isroutine(policy) else type(policy))
-    except (OSError, TypeError):  # typed at a prompt: then it is pickled with its code
-        source = ""
-    try:
-        return digest(source.encode() + cloudpickle.dumps(policy))
-    except (TypeError, pickle.PicklingError):  # nothing to know it by, so it always runs again
-        return secrets.token_hex()
+class Fingerprint:
+    """What some values are now, and the user's code that they lead to.
 
-
-def signature(*values: Any) -> str:
-    """A digest of the attributes of `values`, and of the user's code that they lead to.
-
-    Global and class variables are left out, since they often count or log.
+    Attributes:
+        digest: of their attributes, closures and code.
+        variables: by name, a digest of each global and class variable of that code.
     """
-    total = hashlib.sha256()
-    try:
-        for part in _parts(values, {}):
-            total.update(part if isinstance(part, bytes) else repr(part).encode())
-    except (RecursionError, ValueError):  # nothing to know it by, so it always runs again
-        return secrets.token_hex()
-    return total.hexdigest()[:20]
+
+    def __init__(self, *values: Any) -> None:
+        self._found: dict[str, Any] = {}
+        self.digest, self.variables = self._digest(values), {}
+        while names := sorted(self._found.keys() - self.variables.keys()):
+            self.variables |= {name: self._digest(self._found[name]) for name in names}
+
+    def _digest(self, value: Any) -> str:
+        total = hashlib.sha256()
+        try:
+            for part in self._parts(value, {}):
+                total.update(part if isinstance(part, bytes) else repr(part).encode())
+        except Exception:  # nothing to know it by, such as an open session: it always runs again
+            return secrets.token_hex(10)
+        return total.hexdigest()[:20]
+
+    def _parts(self, value: Any, seen: dict[int, Any]) -> Iterator[Any]:
+        if isinstance(value, _PLAIN):
+            yield value
+        elif isinstance(value, np.ndarray) and value.dtype != object:
+            yield from (value.shape, value.tobytes())
+        elif hasattr(type(value), "requires_grad") and hasattr(type(value), "detach"):
+            yield value.detach().cpu().double().numpy().tobytes()
+        elif id(value) in seen:
+            yield seen[id(value)][0]
+        else:
+            seen[id(value)] = len(seen), value  # held, so that its id is not used again
+            for inner in self._contents(value):
+                yield from self._parts(inner, seen)
+
+    def _contents(self, value: Any) -> list[Any]:
+        if isinstance(value, dict):
+            return [part for item in value.items() for part in item]
+        if isinstance(value, list | tuple | np.ndarray):
+            return [len(value), *value]
+        if isinstance(value, set | frozenset):
+            return sorted(value, key=repr)
+        if isinstance(value, CodeType):
+            return [value.co_code, value.co_consts, value.co_names]
+        if inspect.ismethod(value):
+            return [value.__func__, value.__self__]
+        if inspect.ismodule(value):
+            return [value.__name__]
+        if inspect.isroutine(value) or inspect.isclass(value):
+            return [getattr(value, "__qualname__", ""), *self._code_of(value)]
+        if is_sb3(value):  # the rest is about training, and changes with each load
+            return [type(value), value.policy]
+        if hasattr(value, "named_parameters"):
+            return [type(value), {k: v for k, v in vars(value).items() if k not in _OF_TRAINING}]
+        if isinstance(value, Cost):
+            return [value.content(), value.function]
+        if isinstance(value, Layout):  # the episode's key holds it
+            return [repr(value)]
+        # What pickle would store, in which lists and dictionaries come as iterators.
+        stored = value.__reduce_ex__(4)
+        return [type(value), *(list(p) if isinstance(p, Iterator) else p for p in stored)]
+
+    def _code_of(self, value: Any) -> list[Any]:
+        module = getattr(value, "__module__", None) or "__main__"
+        if not _is_users(module) and not hasattr(value, "__wrapped__"):
+            return [_library_digest(module)]
+        if inspect.isclass(value):
+            members = {k: _function_in(member) for k, member in vars(value).items()}
+            return [value.__bases__, self._note(f"{module}.{value.__qualname__}", members)]
+        if not (inspect.isfunction(value) and _is_users(value.__globals__.get("__name__", module))):
+            return [getattr(value, "__wrapped__", None)]  # as by torch.no_grad()
+        names, enclosed = _names(value.__code__), [c.cell_contents for c in value.__closure__ or ()]
+        read = {name: value.__globals__[name] for name in names if name in value.__globals__}
+        helpers = [self._note(module, read)]
+        for other in (*read.values(), *enclosed):
+            if inspect.ismodule(other) and _is_users(other.__name__):
+                used = {name: vars(other)[name] for name in names if name in vars(other)}
+                helpers.append(self._note(other.__name__, used))
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, enclosed, helpers]
+
+    def _note(self, owner: str, members: dict[str, Any]) -> list[Any]:
+        """Note the variables among `members`, and return the functions and classes."""
+        code = [v for v in members.values() if inspect.isfunction(v) or inspect.isclass(v)]
+        for name, value in members.items():
+            if not (name.startswith(("__", "_abc_")) or any(value is each for each in code)):
+                self._found.setdefault(f"{owner}.{name}", value)
+        return code
 
 
-def _parts(value: Any, seen: dict[int, Any]) -> Iterator[Any]:
-    if isinstance(value, _PLAIN):
-        yield value
-    elif isinstance(value, np.ndarray) and value.dtype != object:
-        yield from (value.shape, value.tobytes())
-    elif hasattr(type(value), "requires_grad") and hasattr(type(value), "detach"):
-        yield value.detach().cpu().double().numpy().tobytes()
-    elif id(value) not in seen:
-        seen[id(value)] = value  # held, so that its id is not used again
-        for inner in _contents(value):
-            yield from _parts(inner, seen)
+def _function_in(member: Any) -> Any:
+    """That of a property, a cached one, or a static or class method; else the member itself."""
+    if isinstance(member, functools.cached_property):
+        return member.func
+    return member.fget if isinstance(member, property) else getattr(member, "__func__", member)
 
 
-def _contents(value: Any) -> list[Any]:
-    if isinstance(value, dict):
-        return [part for item in value.items() for part in item]
-    if isinstance(value, list | tuple | np.ndarray):
-        return [len(value), *value]
-    if isinstance(value, set | frozenset):
-        return sorted(value, key=repr)
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
-    if inspect.ismethod(value):
-        return [value.__func__, value.__self__]
-    if inspect.ismodule(value):
-        return [value.__name__]
-    if inspect.isroutine(value) or inspect.isclass(value):
-        return [getattr(value, "__qualname__", ""), *_code_of(value)]
-    if is_sb3(value):  # the rest is about training, and changes with each load
-        return [type(value), value.policy]
-    fields = dict(getattr(value, "__dict__", {}))
-    fields |= {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
-    if hasattr(value, "named_parameters"):  # these change when it predicts, or is loaded
-        fields = {k: v for k, v in fields.items() if k not in _OF_TRAINING}
-    return [type(value), fields]
+def _file_of(module: str) -> str:
+    return getattr(sys.modules.get(module), "__file__", None) or ""
 
 
-_OF_TRAINING = ("training", "optimizer", "action_dist", "observation_space", "action_space")
+def _is_users(module: str) -> bool:
+    ours_or_built_in = module.partition(".")[0] in (*_OURS, *sys.stdlib_module_names)
+    return not (ours_or_built_in or _file_of(module).startswith(_LIBRARIES))
 
 
-def _code_of(value: Any) -> list[Any]:
-    module = getattr(value, "__module__", None) or "__main__"
-    file = getattr(sys.modules.get(module), "__file__", None) or ""
-    if inspect.isclass(value):
-        if module.partition(".")[0] in ("builtins", *_OURS) or file.startswith(_LIBRARIES):
-            return []
-        members = (getattr(m, "__func__", getattr(m, "fget", m)) for m in vars(value).values())
-        return [value.__bases__, *filter(inspect.isfunction, members)]
-    if not inspect.isfunction(value):
-        return []
-    if module.partition(".")[0] in _OURS or value.__code__.co_filename.startswith(_LIBRARIES):
-        return [getattr(value, "__wrapped__", None)]  # as by torch.no_grad()
-    called = [value.__globals__.get(name) for name in _names(value.__code__)]
-    enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-    helpers = [each for each in called if inspect.isfunction(each) or inspect.isclass(each)]
-    return [value.__code__, value.__defaults__, value.__kwdefaults__, enclosed, helpers]
+@functools.cache
+def _library_digest(module: str) -> str:
+    """An installed package may be the user's own, and change without a new version."""
+    file = _file_of(module)
+    installed = file.endswith(".py") and module.partition(".")[0] not in _OURS
+    return digest(Path(file).read_bytes()) if installed else ""
 
 
 def _names(code: CodeType) -> list[str]:

@@ -9,6 +9,7 @@ from v2g_gym.engine.simulate import stored_energy_kwh
 from v2g_gym.model.problem import due_kwh
 
 SERVED_WITHIN_KWH = 0.01
+NEGLIGIBLE_KW = 0.01  # above what float32 actions and solvers leave over
 
 
 def schedule_metrics(scenario: Scenario, power_kw: np.ndarray) -> dict[str, float]:
@@ -23,21 +24,39 @@ def schedule_metrics(scenario: Scenario, power_kw: np.ndarray) -> dict[str, floa
     owed_kwh = due_kwh(rows, scenario.slots)
     short_kwh = np.maximum(0, owed_kwh - energy_kwh[last_slot, rows["charger"]])
     charged_kwh, discharged_kwh = h * power_kw.clip(min=0).sum(1), -h * power_kw.clip(max=0).sum(1)
-    cycles = 0.0
+    cycles = starts = 0.0
     for car in compress(scenario.sessions, is_car):
         path_kwh = energy_kwh[car.arrival : car.departure, car.charger]
         cycles += np.abs(np.diff(path_kwh, prepend=car.initial_kwh)).sum() / (2 * car.capacity_kwh)
+        charging = power_kw[car.arrival : car.departure, car.charger] > NEGLIGIBLE_KW
+        starts += np.count_nonzero(np.diff(charging, prepend=0) == 1)
     metrics = {
         "cars": len(rows),
         "cars_served": np.count_nonzero(short_kwh <= SERVED_WITHIN_KWH),
         "requested_kwh": np.maximum(0, owed_kwh - rows["initial_kwh"]).sum(),
         "shortfall_kwh": short_kwh.sum(),
+        "worst_shortfall_kwh": short_kwh.max(initial=0),
+        "starts": starts,
         "peak_load_kw": peak_load_kw,
         "energy_bill": scenario.price @ charged_kwh - scenario.discharge_price @ discharged_kwh,
         "discharged_kwh": discharged_kwh.sum(),
         "equivalent_full_cycles": cycles,
     }
     return {name: float(value) + 0.0 for name, value in metrics.items()}
+
+
+def request_metrics(
+    scenario: Scenario, corrected_kw: np.ndarray, violation_kw: np.ndarray
+) -> dict[str, float]:
+    """How far the env had to correct the (T, N) requests, and they broke each slot's limits."""
+    h, plugged = scenario.slot_hours, scenario.by_charger(np.ones(len(scenario.sessions), bool))
+    violation_kw = np.where(violation_kw > NEGLIGIBLE_KW, violation_kw, 0.0)
+    return {
+        "corrected_kwh": float(h * np.abs(corrected_kw[plugged]).sum()),
+        "violation_share": float(np.mean(violation_kw > 0)),
+        "violation_kwh": float(h * violation_kw.sum()),
+        "worst_violation_kw": float(violation_kw.max()),
+    }
 
 
 def meter_metrics(scenario: Scenario, total_kw: np.ndarray) -> dict[str, float | None]:

@@ -1,245 +1,179 @@
-"""What a model was trained on, so that it is scored the same way or refused."""
+"""Asking a model for its action, on the observations that it was trained on."""
 
-import copy
-from dataclasses import dataclass
-from pathlib import Path
+import dataclasses
+import inspect
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
-from baselines.envs import is_ours, layers, layout_of, own_space, single_spaces, wrapper_names
-from baselines.evaluation import normalization
-from baselines.evaluation.normalization import Statistics
-from baselines.mpc import MPC
+from baselines.envs import batch_of, layout_of
+from baselines.evaluation import checks
+from baselines.evaluation.normalization import Statistics, looks_raw, normalizers
+from baselines.evaluation.play import PolicyError
+from baselines.evaluation.training import Training, training_of
 from baselines.policy import Policy
 from v2g_gym import InputError, Layout
-from v2g_gym.kernel.observe import SITE_VALUES
+from v2g_gym.learn import LearnSpace, ViewSpec, by_car
+from v2g_gym.model.layout import ObservationSpace
+from v2g_gym.model.traces import own_space, single_spaces, wrapper_names
 
-_ON_PURPOSE = "To try it there on purpose, pass lambda o: model.predict(o, deterministic=True)[0]"
-
-
-@dataclass(frozen=True)
-class Training:
-    """The traces that an environment leaves in a policy. Of a plain function there are none."""
-
-    layout: Layout | None
-    posing: Any  # of a learning view; None for V2G-v0
-    wrappers: list[str]  # of a live model: those that may change observations or actions
-    running: dict[str, Any]  # their observation statistics, by class name
-    statistics: Statistics | None  # VecNormalize's, if it is live
-
-    @property
-    def guard(self) -> bool:
-        return self.layout is not None and self.layout.guard
-
-    @property
-    def per_car(self) -> bool:
-        return self.posing is not None and self.posing.control == "car"
-
-    @property
-    def remedy(self) -> str:
-        """For a policy that lacks the wrappers it was trained under."""
-        if self.per_car:
-            return 'pass a function from rows of cars to their actions, with control="car"'
-        return "pass the same wrappers as evaluate(..., wrap=lambda env: ...)"
-
-
-def training_of(policy: Any) -> Training:
-    space = getattr(policy, "observation_space", None)
-    env = policy.get_env() if is_sb3(policy) else None
-    try:
-        wrappers = wrapper_names(env) if env is not None else []
-        if not hasattr(space, "layout") and env is not None:
-            space = own_space(env)
-    except (OSError, EOFError):  # its processes were closed, so it is as if saved
-        wrappers = []
-    return Training(
-        layout=policy.layout if isinstance(policy, Policy) else getattr(space, "layout", None),
-        posing=getattr(space, "posing", None),
-        wrappers=wrappers,
-        running={type(w).__name__: copy.deepcopy(w.obs_rms) for w in normalizers(env)},
-        statistics=normalization.frozen(policy.get_vec_normalize_env()) if env else None,
-    )
-
-
-def is_sb3(policy: Any) -> bool:
-    return hasattr(policy, "get_vec_normalize_env") and hasattr(policy, "_last_obs")
-
-
-def normalizers(env: Any) -> list[Any]:
-    """The wrappers of `env` that keep running statistics of the observations."""
-    return [layer for layer in layers(env) if "obs_rms" in getattr(layer, "__dict__", {})]
-
-
-def is_plain(model: Any) -> bool:
-    """Whether a Stable-Baselines3 model shows every sign of bare, unguarded V2G-v0."""
-    training = training_of(model)
-    layout, actions = training.layout, model.action_space
-    if layout is None or training.posing or training.guard or training.wrappers:
-        return False
-    bounds = getattr(actions, "low", 0), getattr(actions, "high", 0)
-    return (
-        _saw_raw(model, model.observation_space) is not False
-        and np.array_equal(-bounds[0], bounds[1])
-        and bool(np.all(bounds[1] == 1) or layout.action_units == "kw")
-    )
-
-
-def check_settings(name: str, policy: Any, training: Training, layout: Layout) -> None:
-    """Refuse a policy that was made for an environment with other settings."""
-    if training.layout is None:
-        return
-    fields = ["forecast_slots"]
-    if training.posing is None:
-        fields = ["chargers", *fields, "action_units", "battery", "export", "feeders", "stationary"]
-    elif training.posing.control == "charger":
-        fields = ["chargers", *fields]
-    pairs = {field: (getattr(training.layout, field), getattr(layout, field)) for field in fields}
-    # A rule serves any problem, and our own policies read the slot length off the observation.
-    if isinstance(policy, MPC) or not isinstance(policy, Policy):
-        pairs = {"problem": (training.layout.problem.kind, layout.problem.kind), **pairs}
-    if is_sb3(policy) or not (isinstance(policy, Policy) or is_ours(policy)):
-        pairs["slot_minutes"] = training.layout.slot_minutes, layout.slot_minutes
-    for field in sorted(pairs, key=lambda field: field == "forecast_slots"):  # it follows others
-        made, here = pairs[field]
-        if made != here:
-            raise InputError(
-                f"policy {name!r} was made for an env with {field}={made!r}, but this one has "
-                f"{field}={here!r}; evaluate it with the settings it was made with"
-                + (f". {_ON_PURPOSE}" if field == "slot_minutes" else "")
-            )
-
-
-def check_spaces(
-    name: str, policy: Any, training: Training, spaces: tuple[Any, Any], wrapped: bool
-) -> None:
-    """Refuse a policy whose observation and action space are not those it would play on."""
-    if training.wrappers and not wrapped:
-        names = ", ".join(training.wrappers)
-        raise InputError(f"policy {name!r} was trained under {names}; {training.remedy}")
-    for kind, here in zip(("observation_space", "action_space"), spaces, strict=True):
-        made: Any = getattr(policy, kind, None)
-        if getattr(made, "shape", None) is None:
-            continue
-        # Two wrappers may give the same observations and declare other bounds.
-        strict = hasattr(policy, "predict") and (kind == "action_space" or not wrapped)
-        if made != here if strict else made.shape != here.shape:
-            remedy = "mend wrap" if wrapped else f"if it had wrappers, {training.remedy}"
-            if training.layout is None:
-                remedy += ", with control= and levels= if they wrapped V2GLearn-v0"
-            raise InputError(
-                f"policy {name!r} has the {kind} {_brief(made)}, but this env's is {_brief(here)}; "
-                f"use the settings it was trained with, or {remedy}"
-            )
-
-
-def car_spaces(layout: Layout, levels: int | None) -> tuple[Any, Any]:
-    from v2g_gym.learn import LearnSpace, Posing
-
-    posing = Posing("car", levels)
-    return LearnSpace(layout, posing), posing.action_space(1)
-
-
-def _brief(space: Any) -> str:
-    return (
-        " ".join(str(space).split())
-        if len(str(space)) < 80
-        else f"{type(space).__name__}{space.shape}"
-    )
-
-
-def choose_statistics(
-    name: str, model: Any, training: Training, space: Any, changed: Any = None
-) -> Statistics | None:
-    """The VecNormalize statistics that `model` still needs, or a refusal if they are lost.
-
-    Args:
-        space: the observation space of our own environment beneath the model.
-        changed: an observation as the user's wrappers changed it, if they do.
-    """
-    if not is_sb3(model):
-        return None
-    raw, statistics = _saw_raw(model, space), training.statistics
-    if statistics is None and not raw and changed is None and hasattr(model, "loaded_from"):
-        statistics = normalization.beside(Path(model.loaded_from))
-    if statistics is not None:
-        beneath = _looks_raw(model._last_original_obs, space)
-        if changed is not None and (beneath or (beneath is None and not training.wrappers)):
-            return None  # the wrappers do the normalising themselves
-        if statistics.running.mean.shape != model.observation_space.shape:
-            raise InputError(
-                f"policy {name!r} has VecNormalize statistics of another size; {training.remedy}"
-            )
-        raw = beneath
-    if raw is False and changed is None:
-        raise InputError(
-            f"policy {name!r} was trained on changed observations. If by VecNormalize, save that "
-            "as vecnormalize.pkl beside the model and open it with load_policy; "
-            f"or {training.remedy}"
-        )
-    if raw and changed is not None and not _looks_raw(np.asarray(changed)[None], space):
-        raise InputError(
-            f"policy {name!r} was trained on unchanged observations, but wrap changes them; "
-            f"name the policies to wrap, as in wrap={{'other': ...}}. {_ON_PURPOSE}"
-        )
-    return statistics
-
-
-def _saw_raw(model: Any, space: Any) -> bool | None:
-    """Stable-Baselines3 keeps a model's last observation, also in its file. None: it has none."""
-    raw = _looks_raw(model._last_obs, space)
-    # An on-policy model keeps an original observation only under VecNormalize.
-    marked = hasattr(model, "rollout_buffer") and model._last_original_obs is not None
-    return False if raw is None and marked and model.get_vec_normalize_env() is None else raw
-
-
-def _looks_raw(observations: Any, space: Any) -> bool | None:
-    """Whether these can have come straight from an environment with this space."""
-    if observations is None:
-        return None
-    if not isinstance(observations, np.ndarray) or observations.shape[1:] != space.shape:
-        return False
-    if observations.dtype.kind != "f":
-        return False
-    if hasattr(space, "posing"):  # it starts with the clock, unless it is of a vacant charger
-        clocks = observations[observations.any(axis=1), :2]
-        return np.allclose((clocks**2).sum(axis=1), 1, atol=1e-4) if len(clocks) else None
-    layout = space.layout
-    site = dict(zip(SITE_VALUES, observations[:, layout.slices["site"]].T, strict=True))
-    plugged = observations[:, layout.slices["chargers"]][:, :: len(layout.charger_values)]
-    return bool(
-        np.allclose(site["day_sin"] ** 2 + site["day_cos"] ** 2, 1, atol=1e-4)
-        and np.all(site["slot_hours"] > 0)
-        and np.isin(plugged, (0, 1)).all()
-    )
+AGENT = "agent"  # as `control`: the plain observations of `parallel_env`
+_ABOUT_SHAPES = (ValueError, RuntimeError, IndexError, AssertionError)
 
 
 class Adapted:
-    """A model behind its frozen statistics; `per_car`, it decides for each charger of a site."""
+    """A policy behind its frozen statistics, with SB3's `predict` and errors that name it.
 
-    def __init__(self, model: Any, statistics: Statistics | None, per_car: bool) -> None:
-        self.model, self.statistics, self.per_car = model, statistics, per_car
+    Args:
+        split: turns a site's observations into a row for each charger, which it then decides for.
+        new_cars: tells which of those rows show another car than they did a slot ago.
+    """
 
-    def predict(self, observation: Any, *more: Any, **keywords: Any) -> tuple[np.ndarray, Any]:
-        seen = np.asarray(observation)
-        if self.per_car:
-            from v2g_gym.learn import by_car
+    def __init__(
+        self,
+        name: str,
+        model: Any,
+        statistics: Statistics | None = None,
+        split: Callable[[np.ndarray], np.ndarray] | None = None,
+        new_cars: Callable[[], np.ndarray] | None = None,
+    ) -> None:
+        self.name, self.model, self.statistics = name, model, statistics
+        self.split, self.new_cars = split, new_cars
 
-            cars = by_car(seen)
-            seen = cars.reshape(-1, cars.shape[-1])
-        if self.statistics is not None:
-            seen = self.statistics(seen)
-        if hasattr(self.model, "predict"):
-            action, state = self.model.predict(seen, *more, **keywords)
-        else:
-            action, state = self.model(seen), None
-        if self.per_car and np.size(np.asarray(action)) == len(seen):  # else the env says so
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        first = {"name": "model", "split": by_car if state.get("per_car") else None}
+        vars(self).update(first | {"new_cars": None} | state)
+
+    def reset(self, seed: int) -> None:
+        model = self.model
+        try:
+            if isinstance(model, Policy | Team):
+                model.reset(seed)
+            elif hasattr(model, "reset"):
+                model.reset()
+        except Exception as error:
+            raise self._named(error, "in its reset") from error
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = False,
+        deterministic: bool = False,
+    ) -> tuple[Any, Any]:
+        if self.split is None:
+            return self._ask(observation, state, episode_start, deterministic)
+        cars = self.split(observation)
+        rows = cars.reshape(-1, cars.shape[-1])
+        starts = np.zeros((len(rows) // cars.shape[-2], cars.shape[-2]), bool)
+        starts[np.flatnonzero(episode_start)] = True
+        if self.new_cars and (new := self.new_cars()).shape == starts.shape:
+            starts |= new
+        elif self.new_cars and state is not None:
+            raise InputError(
+                f"policy {self.name!r} remembers each car, but cannot see cars change in this "
+                "vector env; give a single env, or one from gym.make_vec's default mode"
+            )
+        action, state = self._ask(rows, state, starts.ravel(), deterministic)
+        if np.size(np.asarray(action)) == len(rows):  # else the env says so
             action = np.asarray(action).reshape(cars.shape[:-1])
         return action, state
 
+    def _ask(self, seen: Any, state: Any, starts: Any, deterministic: bool) -> tuple[Any, Any]:
+        model, memory = self.model, {} if state is None else {"state": state}
+        if self.statistics is not None:
+            seen = self.statistics(np.asarray(seen))
+        try:
+            if not hasattr(model, "predict"):
+                return model(seen), None
+            if (memory and self.new_cars) or _takes_starts(type(model)):
+                memory["episode_start"] = np.atleast_1d(starts)
+            action, state = model.predict(seen, deterministic=deterministic, **memory)
+        except Exception as error:
+            raise self._named(error, f"given an observation of shape {np.shape(seen)}") from error
+        return action, state
 
-def adapted(model: Any, statistics: Statistics | None, per_car: bool) -> Any:
-    return Adapted(model, statistics, per_car) if statistics or per_car else model
+    def _named(self, error: Exception, when: str) -> Exception:
+        if isinstance(self.model, Team):  # it has named the agent
+            return type(error)(*error.args)
+        # A policy that declares its space has been held against the env already.
+        misfit = isinstance(error, _ABOUT_SHAPES) and not hasattr(self.model, "observation_space")
+        kind = InputError if misfit or isinstance(error, InputError) else PolicyError
+        return kind(f"policy {self.name!r}, {when}, raised {type(error).__name__}: {error}")
+
+
+@lru_cache(maxsize=64)
+def _takes_starts(kind: type) -> bool:
+    parameters = inspect.signature(getattr(kind, "predict", lambda: None)).parameters.values()
+    return any(p.name == "episode_start" or p.kind == p.VAR_KEYWORD for p in parameters)
+
+
+class Team:
+    """A policy for each agent, as one model of the agents' rows.
+
+    Args:
+        batched: whether each gets the rows of its agent in several episodes, or else its one row.
+    """
+
+    def __init__(self, members: list[Adapted], batched: bool) -> None:
+        self.members, self.batched = members, batched
+
+    def reset(self, seed: int) -> None:
+        for member in self.members:
+            member.reset(seed)
+
+    def predict(
+        self, rows: np.ndarray, state: Any = None, *, episode_start: np.ndarray, deterministic: bool
+    ) -> tuple[np.ndarray, Any]:
+        count, actions, states = len(self.members), [], []
+        for agent, member in enumerate(self.members):
+            own = rows[agent::count] if self.batched else rows[agent]
+            starts = episode_start[agent::count]
+            action, memory = member.predict(own, state and state[agent], starts, deterministic)
+            if np.size(np.asarray(action)) != len(starts):
+                raise InputError(f"policy {member.name!r} must return one number, not {action}")
+            actions.append(np.ravel(np.asarray(action)))
+            states.append(memory)
+        return np.stack(actions, axis=1), states
+
+
+def new_cars(env: Any) -> np.ndarray:
+    """For each charger of `env`, whether a stay starts in this slot. A vacant slot is one too."""
+    batch = batch_of(env)
+    arrived = batch.cars()["arrival"] == batch.state.episodes["slot"][:, None]
+    return arrived | (batch.state.occupant < 0)
+
+
+def spaces_for(env: Any, control: str | None) -> tuple[tuple[Any, Any], Any]:
+    """The spaces of a policy on `env`, and for one of a single charger, what makes its rows."""
+    space, actions = single_spaces(env)
+    if control == "car":
+        view = dataclasses.replace(space.view, control="car")
+        split = partial(by_car, chargers=space.layout.chargers)
+        return (LearnSpace(space.layout, view), view.action_space(1)), split
+    if control == AGENT:
+        from v2g_gym.multi_agent import agent_layout, by_agent
+
+        own = ObservationSpace(agent_layout(space.layout)), Box(actions.low[:1], actions.high[:1])
+        return own, partial(by_agent, space.layout)
+    return (space, actions), None
+
+
+def is_plain(model: Any, training: Training) -> bool:
+    """Whether a Stable-Baselines3 model shows every sign of bare, unguarded V2G-v0."""
+    layout, actions = training.layout, model.action_space
+    if layout is None or training.view or training.multi_agent or training.guard:
+        return False
+    bounds = getattr(actions, "low", 0), getattr(actions, "high", 0)
+    return (
+        not (training.wrappers or training.normalised or training.statistics)
+        and looks_raw(model._last_obs, model.observation_space) is not False
+        and np.array_equal(-bounds[0], bounds[1])
+        and bool(np.all(bounds[1] == 1) or layout.action_units == "kw")
+    )
 
 
 def ready(name: str, model: Any, env: Any) -> Any:
@@ -248,16 +182,35 @@ def ready(name: str, model: Any, env: Any) -> Any:
     Raises:
         InputError: it was trained on another environment, or under wrappers that `env` lacks.
     """
-    training, layout, space = training_of(model), layout_of(env), own_space(env)
-    check_settings(name, model, training, layout)
-    if training.guard and not layout.guard:
-        raise InputError(f"policy {name!r} was trained with guard=True; make the env with it")
-    spaces, posing = single_spaces(env), getattr(space, "posing", None)
-    changed = bool(normalizers(env)) or spaces[0] is not space
-    per_car = training.per_car and posing is not None and posing.control == "charger"
-    if per_car and posing is not None:
-        spaces = car_spaces(layout, posing.levels)
-    check_spaces(name, model, training, spaces, wrapped=False)
+    training, space, control = training_of(name, model), own_space(env), None
+    view, layout = getattr(space, "view", None), getattr(space, "layout", None) or layout_of(env)
+    if training.layout is not None:
+        _check_kind(name, training, view, layout)
     # Where the caller's wrappers change the observations, they see to the statistics too.
-    statistics = None if changed else choose_statistics(name, model, training, spaces[0])
-    return adapted(model, statistics, per_car)
+    changed = bool(normalizers(env)) or single_spaces(env)[0] is not space
+    if changed and training.normalised and not normalizers(env):
+        raise InputError(f"policy {name!r} was trained under VecNormalize; add it to this env")
+    if training.per_car and view and view.control == "charger" and not changed:
+        control = "car"
+    elif training.multi_agent and not (view or layout.site_chargers or changed):
+        control = AGENT
+    spaces, split = spaces_for(env, control)
+    checks.check_settings(name, model, training, getattr(spaces[0], "layout", layout))
+    checks.check_wrappers(name, training, wrapper_names(env))
+    checks.check_spaces(name, model, training, spaces, wrapped=False)
+    statistics = None if changed else checks.check_observations(name, model, training, spaces[0])
+    cars = partial(new_cars, env) if split and not training.multi_agent else None
+    return Adapted(name, model, statistics, split, cars) if statistics or split else model
+
+
+def _check_kind(name: str, training: Training, view: ViewSpec | None, layout: Layout) -> None:
+    """Refuse an env with another view or without the guard, and spell out the right one."""
+    own = training.view.keywords if training.view else {}
+    if own == (view.keywords if view else {}) and layout.guard >= training.guard:
+        return
+    keywords = "".join(f", {k}={v!r}" for k, v in (own | {"guard": training.guard}).items())
+    raise InputError(
+        f"policy {name!r} was trained on another env. Make it as "
+        f'gym.make("{"V2GLearn-v0" if own else "V2G-v0"}"{keywords}) with your site\'s keywords, '
+        "or load the policy without an env and give it to evaluate, trajectory or plan"
+    )

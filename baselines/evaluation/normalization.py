@@ -1,7 +1,6 @@
-"""The observation statistics of Stable-Baselines3's VecNormalize, frozen for scoring."""
+"""Statistics that normalise observations, frozen for scoring, and the signs of their use."""
 
 import copy
-import logging
 import pickle
 import re
 from dataclasses import dataclass
@@ -11,26 +10,36 @@ from typing import Any
 import numpy as np
 
 from v2g_gym import InputError
-
-log = logging.getLogger("v2g_gym")
+from v2g_gym.kernel.observe import SITE_VALUES
+from v2g_gym.model.traces import layers
 
 
 @dataclass(frozen=True)
 class Statistics:
+    """Those of Stable-Baselines3's VecNormalize."""
+
     running: Any  # a RunningMeanStd
     epsilon: float
     clip: float
+    space: Any = None  # of the observations that it was given
+    file: Path | None = None
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
         score = (observation - self.running.mean) / np.sqrt(self.running.var + self.epsilon)
         return score.clip(-self.clip, self.clip).astype(np.float32)
 
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """None for observations that are dictionaries."""
+        return None if isinstance(self.running, dict) else self.running.mean.shape
 
-def frozen(wrapper: Any) -> Statistics | None:
+
+def frozen(wrapper: Any, file: Path | None = None) -> Statistics | None:
     """The statistics of a VecNormalize, unless it is None or leaves observations alone."""
     if wrapper is None or not wrapper.norm_obs:
         return None
-    return Statistics(copy.deepcopy(wrapper.obs_rms), wrapper.epsilon, wrapper.clip_obs)
+    running, space = copy.deepcopy(wrapper.obs_rms), wrapper.observation_space
+    return Statistics(running, wrapper.epsilon, wrapper.clip_obs, space, file)
 
 
 def beside(model_path: Path) -> Statistics | None:
@@ -45,14 +54,66 @@ def beside(model_path: Path) -> Statistics | None:
         "vec_normalize.pkl",
     )
     path = next((folder / name for name in names if (folder / name).is_file()), None)
-    if path is None:
-        return None
     try:
-        statistics = frozen(pickle.loads(path.read_bytes()))
+        return path and frozen(pickle.loads(path.read_bytes()), path)
     except Exception as error:  # unpickling may raise anything
         raise InputError(
             f"{path} is not a file of VecNormalize.save, or is damaged ({error}); save it again"
         ) from None
-    if statistics is not None:
-        log.warning("%s: normalising observations with %s", model_path, path)
-    return statistics
+
+
+def normalizers(env: Any) -> list[Any]:
+    """The wrappers of `env` that normalise observations by running statistics."""
+    fields = ((layer, getattr(layer, "__dict__", {})) for layer in layers(env))
+    return [layer for layer, own in fields if "obs_rms" in own and own.get("norm_obs", True)]
+
+
+def is_empty(running: Any) -> bool:
+    """Whether statistics have seen one observation at most, and were not set by hand."""
+    if isinstance(running, dict):
+        return any(map(is_empty, running.values()))
+    return running.count < 2 and (running.count >= 1 or not np.any(running.mean))
+
+
+def agree(first: Any, second: Any) -> bool:
+    """Whether two running statistics are the same."""
+    if isinstance(first, dict):
+        return all(agree(first[key], second[key]) for key in first)
+    pairs = (first.mean, second.mean), (first.var, second.var)
+    return all(np.shape(a) == np.shape(b) and np.allclose(a, b, atol=1e-6) for a, b in pairs)
+
+
+def place_of(observation: np.ndarray, shown: Any) -> slice | None:
+    """Where wrappers that stack or extend an observation show it last; None if they change it."""
+    values, size = np.ravel(shown), observation.size
+    if values.dtype.kind == "f":
+        for start in np.flatnonzero(np.isclose(values, observation.flat[0], atol=1e-5))[::-1]:
+            part = values[start : start + size]
+            if len(part) == size and np.allclose(part, observation.ravel(), atol=1e-5):
+                return slice(start, start + size)
+    return None
+
+
+def looks_raw(observations: Any, space: Any, place: slice | None = None) -> bool | None:
+    """Whether a batch, or that place in each of it, can have come straight from this space.
+
+    None if there is nothing to tell it by.
+    """
+    if observations is None:
+        return None
+    if not isinstance(observations, np.ndarray) or observations.dtype.kind != "f":
+        return False
+    observations = observations.reshape(len(observations), -1)[:, place or slice(None)]
+    if observations.shape[1:] != space.shape:
+        return False
+    if hasattr(space, "view"):  # it starts with the clock, unless it is of a vacant charger
+        clocks = observations[observations.any(axis=1), :2]
+        return np.allclose((clocks**2).sum(axis=1), 1, atol=1e-4) if len(clocks) else None
+    layout = space.layout
+    site = dict(zip(SITE_VALUES, observations[:, layout.slices["site"]].T, strict=True))
+    plugged = observations[:, layout.slices["chargers"]][:, :: len(layout.charger_values)]
+    return bool(
+        np.allclose(site["day_sin"] ** 2 + site["day_cos"] ** 2, 1, atol=1e-4)
+        and np.all(site["slot_hours"] > 0)
+        and np.isin(plugged, (0, 1)).all()
+    )

@@ -6,10 +6,15 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from numba.core import event
 
 from v2g_gym import InputError
 
 Act = Callable[[Any], Any]
+
+
+class PolicyError(InputError):
+    """A policy fits the env, but has failed: it raised an error, or its action is not finite."""
 
 
 class Episode(NamedTuple):
@@ -17,21 +22,26 @@ class Episode(NamedTuple):
 
     seed: int
     day: Any = None
+    # In place of `reset`: it brings an env to any state, and returns the observation.
+    begin: Callable[[Any], np.ndarray] | None = None
 
 
 class Recorder(gym.Wrapper):
     """Holds the inner env to one episode and keeps its `info`, whatever outer wrappers do."""
 
-    def __init__(self, env: gym.Env, episode: Episode) -> None:
+    def __init__(self, env: Any, episode: Episode) -> None:
         super().__init__(env)
+        self.layout, self.batch = env.layout, env.batch
         self.episode, self.finished = episode, False
         self.first_observation: Any = None
         self.infos: list[dict[str, Any]] = []
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         if not self.finished:  # else it is a vector env's automatic reset
-            seed, day = self.episode
-            self.first_observation, _ = self.env.reset(seed=seed, options={"day": day})
+            seed, day, begin = self.episode
+            self.first_observation = (
+                begin(self.env) if begin else self.env.reset(seed=seed, options={"day": day})[0]
+            )
             self.infos = []
         return self.first_observation.copy(), {}
 
@@ -42,40 +52,58 @@ class Recorder(gym.Wrapper):
         return result
 
 
-class Seat:
-    """One episode as a policy meets it: through `outer`, a Gymnasium env or a VecEnv of one."""
+class Rollout:
+    """One episode as a policy meets it, through `outer`.
+
+    That is a Gymnasium env, a VecEnv of one, or a PettingZoo env, whose agents become rows.
+    """
 
     def __init__(self, name: str, recorder: Recorder, outer: Any) -> None:
         self.name, self.recorder, self.outer = name, recorder, outer
-        self._vectorised = not isinstance(outer, gym.Env)
-        if self._vectorised and not (hasattr(outer, "step_wait") and outer.num_envs == 1):
+        self._vectorised = hasattr(outer, "step_wait") and outer.num_envs == 1
+        self._agents = None if self._vectorised else getattr(outer, "possible_agents", None)
+        if not (self._vectorised or self._agents or isinstance(outer, gym.Env)):
             raise InputError(
-                "wrap must return a Gymnasium env or a Stable-Baselines3 VecEnv of one env, "
-                f"not {type(outer).__name__}"
+                "wrap must return a Gymnasium env, a Stable-Baselines3 VecEnv of one env or, for "
+                f"agents, a PettingZoo parallel env; not {type(outer).__name__}"
             )
         self.observation: Any = None
 
     def reset(self) -> None:
-        self.observation = _only(self.outer.reset())
+        first = _only(self.outer.reset())
+        self.observation = self._rows(first) if self._agents else first
         if self.recorder.first_observation is None:
             raise InputError("wrap must wrap the env that it is given, not make another")
 
     def step(self, action: Any) -> None:
         slot = len(self.recorder.infos)
         try:
-            if self._vectorised:
-                observations, _, (ended,), _ = self.outer.step(np.asarray(action)[None])
-                self.observation = _only(observations)
-            else:
-                self.observation, _, terminated, truncated, _ = self.outer.step(action)
-                ended = terminated or truncated
+            self.observation, ended = self._advance(action)
         except ValueError as error:
-            raise InputError(f"policy {self.name!r}, slot {slot}: {error}") from None
+            if isinstance(error, InputError):  # not the action's fault, but a cost term's
+                raise
+            kind = PolicyError if "must be finite" in str(error) else InputError
+            raise kind(f"policy {self.name!r}, slot {slot}: {error}") from None
         if ended and not self.recorder.finished:
             raise InputError(
                 f"wrap ended an episode of {self.name!r} in slot {slot}, so it has no cost; "
                 "leave out wrappers such as TimeLimit"
             )
+
+    def _advance(self, action: Any) -> tuple[Any, bool]:
+        if self._vectorised:
+            observations, _, (ended,), _ = self.outer.step(np.asarray(action)[None])
+            return _only(observations), ended
+        if self._agents:
+            shaped = np.reshape(action, (-1, *self.outer.action_space(self._agents[0]).shape))
+            observations, *_ = self.outer.step(dict(zip(self._agents, shaped, strict=True)))
+            return self._rows(observations), not self.outer.agents
+        observation, _, terminated, truncated, _ = self.outer.step(action)
+        return observation, terminated or truncated
+
+    @staticmethod
+    def _rows(by_agent: dict[str, np.ndarray]) -> np.ndarray:
+        return np.array(list(by_agent.values()))
 
 
 def _only(batch: Any) -> Any:
@@ -83,19 +111,28 @@ def _only(batch: Any) -> Any:
     return {key: value[0] for key, value in batch.items()} if isinstance(batch, dict) else batch[0]
 
 
-def play(seats: Sequence[Seat], act: Act, batched: bool) -> float:
-    """Play all seats to their end, and return the seconds that `act` took.
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A function's result, and its seconds less those in which Numba compiled or loaded code."""
+    compiling: list[float] = []
+    with event.install_timer("numba:compiler_lock", compiling.append):
+        began = time.perf_counter()
+        result = function(*arguments)
+        seconds = time.perf_counter() - began
+    return result, max(0.0, seconds - sum(compiling))
+
+
+def play(rollouts: Sequence[Rollout], act: Act, batched: bool) -> float:
+    """Play all rollouts to their end, and return the seconds that `act` took.
 
     With `batched`, `act` gets the stacked observations of all of them in one call.
     """
-    seconds = 0.0
-    for seat in seats:
-        seat.reset()
-    while seats := [seat for seat in seats if not seat.recorder.finished]:
-        observations = [seat.observation for seat in seats]
-        began = time.perf_counter()
-        actions = act(np.stack(observations)) if batched else list(map(act, observations))
-        seconds += time.perf_counter() - began
-        for seat, action in zip(seats, actions, strict=True):
-            seat.step(action)
-    return seconds
+    total_seconds = 0.0
+    for rollout in rollouts:
+        rollout.reset()
+    while rollouts := [each for each in rollouts if not each.recorder.finished]:
+        observations = [each.observation for each in rollouts]
+        action, seconds = timed(act, np.stack(observations) if batched else observations[0])
+        total_seconds += seconds
+        for rollout, own in zip(rollouts, action if batched else [action], strict=True):
+            rollout.step(own)
+    return total_seconds

@@ -3,12 +3,13 @@
 import csv
 import io
 import json
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from baselines.evaluation.frames import as_text
+from baselines.evaluation.frames import FORMAT, as_text
 from baselines.evaluation.table import percent, text_table
 from baselines.evaluation.trial import Trial
 from v2g_gym import InputError, __version__
@@ -17,7 +18,7 @@ from v2g_gym.errors import check_choice
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+log = logging.getLogger("v2g_gym")
 
 
 class Comparison(NamedTuple):
@@ -109,6 +110,9 @@ class Evaluation:
             InputError: the two did not run together, or did so more than once.
         """
         trial = self._trial([first, second], problem, "problem={!r}".format)
+        for row in trial.rows:
+            if row["policy"] in (first, second) and not row.get("gap_comparable", True):
+                log.warning("%s missed a limit, so its gap is not comparable", row["policy"])
         return Comparison(*trial.gap(trial.regrets(first) - trial.regrets(second)))
 
     def to_dict(self) -> dict[str, Any]:
@@ -121,14 +125,17 @@ class Evaluation:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def to_csv(self) -> str:
-        """`results` as CSV, with a column for each term."""
-        flat = (
-            {k: v for k, v in row.items() if k != "terms"} | row["terms"] for row in self.results
-        )
-        return rows_csv([{"format": FORMAT} | row for row in flat])
+        """`results` as CSV, with a column for each term and each field of `played`."""
+        return rows_csv([{"format": FORMAT} | flat(row) for row in self.results])
 
     def __repr__(self) -> str:
         return "\n\n".join(text_table(trial.settings(), trial.rows) for trial in self.trials)
+
+
+def flat(row: dict[str, Any]) -> dict[str, Any]:
+    """A row of results with a column for each term, and for each field of `played`."""
+    nested = {**row.get("terms", {}), **(row.get("played") or {})}
+    return {key: value for key, value in row.items() if key not in ("terms", "played")} | nested
 
 
 def rows_csv(rows: list[dict[str, Any]]) -> str:

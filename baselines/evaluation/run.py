@@ -6,8 +6,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from baselines.evaluation.entrant import Wrap
 from baselines.evaluation.journal import Journal
+from baselines.evaluation.player import Wrap
 from baselines.evaluation.results import Evaluation
 from baselines.evaluation.study import SEED_STRIDE, Record, Study, Task, run_task
 from baselines.evaluation.trial import Trial
@@ -26,6 +26,7 @@ def evaluate(
     *,
     seed: int = 0,
     wrap: Wrap | Mapping[str, Wrap] | None = None,
+    bound: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
@@ -35,36 +36,40 @@ def evaluate(
     """Run every policy, the optimum and uncontrolled charging on the same episodes.
 
     A model plays as it was trained: on its view, behind its guard, with its VecNormalize
-    statistics. Its cost is always that of the inner environment.
+    statistics. Its result says so under `played`. Its cost is that of the inner environment.
 
     Args:
         policies: by name, each a function from observation to action, anything with SB3's
-            `predict`, or the name of a baseline. A `reset` method is called before each episode.
+            `predict`, the name of a baseline, or a dict with a policy for each agent of
+            `parallel_env`. A `reset` method is called before each episode.
         episodes: how many; by default 100, or each of `scenarios` once. Recorded days and
             listed scenarios each come once before any repeats.
         seed: episode i is that of `reset(seed=1_000_000 * seed + i)`.
         wrap: a function from env to env that adds the wrappers of training, or such functions
             by policy. Baselines and shipped agents are never wrapped.
+        bound: split each gap into what no policy can avoid without knowing the departures, and
+            the rest.
         jobs: the number of processes to run in.
         scheduler: the address of a Dask cluster to run on instead.
         checkpoint: a file that keeps finished episodes; a later call skips those.
         progress: whether to show a progress bar on stderr.
         **env_keywords: as for `gym.make("V2G-v0")`, but `split` defaults to "test" and `guard`
-            spares the two yardsticks. `control` ("site", "charger" or "car") and `levels` name
-            the learning view for policies that do not show it themselves, such as functions.
+            spares the two yardsticks. For policies that do not show their view, such as functions,
+            name it by `control` ("site", "charger", "car", or "agent" for plain `parallel_env`),
+            `levels`, `extras` and `hedge`.
 
     Returns:
         The results. Print them for a table.
 
     Raises:
-        InputError: an argument is wrong, a policy cannot be scored as it was trained, or it
-            returns an action that the environment cannot read.
+        InputError: an argument is wrong, a policy cannot be scored as it was trained, it raises
+            an error or returns an action that cannot be read, or the bound is not valid here.
     """
     if isinstance(policies, list | tuple) and all(isinstance(name, str) for name in policies):
         policies = {name: name for name in policies}
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise InputError('policies must be given by name, as in {"mine": policy}')
-    study = Study(policies, seed, env_keywords, wrap)
+    study = Study(policies, seed, env_keywords, wrap, bound)
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "checkpoint": checkpoint}
     trial = run_study(study, count_episodes(study, episodes), progress=progress, **how)
     return Evaluation((trial,))
@@ -107,7 +112,8 @@ def run_study(
                 if journal is not None:
                     journal.add(name, zip(numbers, records, strict=True))
             bar.update(complete(numbers) - before)
-    return Trial(study, {name: [done[name][n] for n in range(episodes)] for name in study.names})
+    records = {name: [done[name][n] for n in range(episodes)] for name in study.names}
+    return Trial(study, records, {name: each.played for name, each in study.players.items()})
 
 
 def _tasks(study: Study, episodes: int, done: dict[str, dict[int, Record]]) -> Iterator[Task]:

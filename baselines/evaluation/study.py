@@ -1,20 +1,20 @@
 """An environment, its numbered episodes, and the policies to run on them."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from baselines.evaluation import models
-from baselines.evaluation.entrant import VIEW_KEYWORDS, Entrant, Wrap
-from baselines.evaluation.metrics import meter_metrics, schedule_metrics
-from baselines.evaluation.play import Episode
+from baselines.drivers import DriverBound
+from baselines.evaluation.metrics import meter_metrics, request_metrics, schedule_metrics
+from baselines.evaluation.play import Episode, timed
+from baselines.evaluation.player import VIEW_KEYWORDS, Player, Wrap
 from baselines.optimum import solve
-from v2g_gym import InputError, Layout, Scenario
+from v2g_gym import InputError, Scenario
+from v2g_gym.engine.keywords import has_splits
 from v2g_gym.env import V2GEnv
-from v2g_gym.errors import check_integer, check_keys
+from v2g_gym.errors import check_choice, check_integer, check_keys
 
 OPTIMAL, UNCONTROLLED = "optimal", "uncontrolled"
 SEED_STRIDE = 1_000_000  # so that two seeds share no episode
@@ -43,20 +43,27 @@ class Study:
         seed: int,
         keywords: Mapping[str, Any],
         wrap: Wrap | Mapping[str, Wrap] | None = None,
+        bound: bool = False,
     ) -> None:
-        bare = {**keywords, "split": keywords.get("split") or "test"}
+        bare = {
+            **keywords,
+            "split": keywords.get("split") or ("test" if has_splits(keywords) else "all"),
+        }
         asked = {key: bare.pop(key, None) for key in ("guard", *VIEW_KEYWORDS)}
         self.asked = {key: value for key, value in asked.items() if value is not None}
+        check_choice(
+            self.asked.get("control", "site"), ("site", "charger", "car", "agent"), "control"
+        )
         self.seed = check_integer(seed, "seed", 0)
         self.env = V2GEnv(**{**bare, "render_mode": None})
         source, layout = self.env.batch.source, self.env.layout
-        # A first step may compile the kernel, which must not count as anyone's decision time.
-        self.env.reset(seed=0)
+        self.bound = DriverBound(source) if bound else None
+        self.env.reset(seed=0)  # a first step compiles the kernel once, for all workers
         self.env.step(np.zeros(layout.chargers))
 
         self._shared = {key: bare[key] for key in _NOT_OF_THE_SOURCE if key in bare}
-        self._shared["source"] = source
-        self.entrants: dict[str, Entrant] = {}  # all but the optimum
+        self._shared |= {"source": source, "violation_info": True}
+        self.players: dict[str, Player] = {}  # all but the optimum
         self.names: tuple[str, ...] = (OPTIMAL,)
         wraps = wraps_by_name(wrap, policies)
         for name, policy in policies.items():
@@ -69,6 +76,7 @@ class Study:
         cells = layout.chargers * source.shape.slots
         self.batch_size = int(np.clip(_BATCH_CELLS // cells, 1, MAX_BATCH))
         self._scenarios: dict[Episode, Scenario] = {}
+        self._relaxed: dict[Episode, Any] = {}
 
     def add(self, name: str, policy: Any, wrap: Wrap | None = None, try_it: bool = False) -> None:
         """Enter a policy, unless it does not fit. With `try_it`, it must also make a decision."""
@@ -76,17 +84,23 @@ class Study:
             raise InputError(f"the name {name!r} is taken by a yardstick of the gap; rename it")
         if not (isinstance(policy, str) and policy == OPTIMAL):
             asked = {} if name == UNCONTROLLED else self.asked
-            entrant = Entrant(name, policy, self._shared, asked, wrap)
+            player = Player(name, policy, self._shared, asked, wrap)
             if try_it:
-                entrant.try_once()
-            self.entrants[name] = entrant
+                player.try_once()
+            self.players[name] = player
         self.names += () if name in self.names else (name,)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_scenarios": {}}
+        return vars(self) | {"_scenarios": {}, "_relaxed": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"players": {}, "bound": None, "_relaxed": {}} | state)
+        for name, old in vars(self).pop("entrants", {}).items():  # as version 0.1 stored them
+            self._shared["violation_info"] = True
+            self.add(name, old.given, old.wrap)
 
     def batched(self, name: str) -> bool:
-        return name in self.entrants and self.entrants[name].batched
+        return name in self.players and self.players[name].batched
 
     def episode(self, number: int) -> Episode:
         day = int(self._days[number % len(self._days)]) if len(self._days) else None
@@ -96,6 +110,7 @@ class Study:
         if episode not in self._scenarios:
             if len(self._scenarios) >= self.batch_size:
                 self._scenarios.clear()
+                self._relaxed.clear()
             self.env.reset(seed=episode.seed, options={"day": episode.day})
             self._scenarios[episode] = self.env.scenario
         return self._scenarios[episode]
@@ -106,37 +121,61 @@ class Study:
 
     def play(self, name: str, episodes: Sequence[Episode]) -> list[Run]:
         """Several episodes are played at once, and so need a `batched` policy."""
-        if name not in self.entrants:
-            return [self._measured(e, *_solve(self.scenario(e))) for e in episodes]
+        if name not in self.players:
+            return list(map(self._solve, episodes))
         runs: dict[Episode, Run] = {}
         # A policy's layout tells it one rho, and listed scenarios may each have their own.
         problems = [self.scenario(episode).problem for episode in episodes]
         for problem in dict.fromkeys(problems):
             alike = [e for e, own in zip(episodes, problems, strict=True) if own == problem]
-            runs.update(zip(alike, self._play(self.entrants[name], alike), strict=True))
+            runs.update(zip(alike, self._play(self.players[name], alike), strict=True))
         return [runs[episode] for episode in episodes]
 
-    def _play(self, entrant: Entrant, episodes: Sequence[Episode]) -> Iterator[Run]:
-        played, seconds = entrant.play(episodes)
+    def _play(self, player: Player, episodes: Sequence[Episode]) -> Iterator[Run]:
+        played, seconds = player.play(episodes)
         for episode, infos in zip(episodes, played, strict=True):
-            terms = {t: sum(info[t] for info in infos) for t in self.env.layout.problem.terms}
+            by_slot = {key: np.array([info[key] for info in infos]) for key in infos[0]}
+            terms = {t: sum(by_slot[t].tolist()) for t in self.scenario(episode).terms}
             record = {
                 "cost": sum(terms.values()),
                 "terms": terms,
-                "limit_excess_kw": max(info["limit_excess_kw"] for info in infos),
+                "limit_excess_kw": float(by_slot["limit_excess_kw"].max()),
                 "decision_ms": 1e3 * seconds / sum(map(len, played)),
-                "solver_failures": entrant.failures,
+                "solver_failures": player.failures,
             }
-            power_kw = np.array([info["power_kw"] for info in infos])
-            requested_kw = np.array([info["requested_kw"] for info in infos])
-            yield self._measured(episode, power_kw, requested_kw, record)
+            power_kw, requested_kw = by_slot["power_kw"], by_slot["requested_kw"]
+            if self.bound and not self.bound.reliable:
+                if episode not in self._relaxed:
+                    self._relaxed[episode] = self.bound.episode(episode.seed, episode.day)
+                record["avoidable_regret"] = float(self._relaxed[episode].regret(power_kw))
+            yield self._measured(episode, record, power_kw, requested_kw, by_slot["violation_kw"])
+
+    def _solve(self, episode: Episode) -> Run:
+        scenario = self.scenario(episode)
+        best, seconds = timed(lambda: solve(scenario, progress=False))
+        record = {
+            "cost": best.cost,
+            "terms": best.terms,
+            "limit_excess_kw": 0.0,
+            "decision_ms": 1e3 * seconds / scenario.slots,
+            "solver_failures": 0,
+            "lower_bound": best.lower_bound,
+            "exact": best.exact,
+        }
+        return self._measured(episode, record, best.power_kw, best.power_kw, np.zeros(1))
 
     def _measured(
-        self, episode: Episode, power_kw: np.ndarray, requested_kw: np.ndarray, record: Record
+        self,
+        episode: Episode,
+        record: Record,
+        power_kw: np.ndarray,
+        requested_kw: np.ndarray,
+        violation_kw: np.ndarray,
     ) -> Run:
         scenario = self.scenario(episode)
         record |= schedule_metrics(scenario, power_kw)
         record |= meter_metrics(scenario, power_kw.sum(axis=1))
+        record |= request_metrics(scenario, requested_kw - power_kw, violation_kw)
         return Run(scenario, power_kw, requested_kw, record | {"day": episode.day})
 
 
@@ -151,21 +190,6 @@ def run_task(study: Study, task: Task) -> dict[str, list[Record]]:
     return {name: [run.record for run in study.play(name, episodes)] for name in names}
 
 
-def _solve(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, Record]:
-    began = time.perf_counter()
-    best = solve(scenario, progress=False)
-    record = {
-        "cost": best.cost,
-        "terms": best.terms,
-        "limit_excess_kw": 0.0,
-        "decision_ms": 1e3 * (time.perf_counter() - began) / scenario.slots,
-        "solver_failures": 0,
-        "lower_bound": best.lower_bound,
-        "exact": best.exact,
-    }
-    return best.power_kw, best.power_kw, record
-
-
 def wraps_by_name(wrap: Any, policies: Mapping[str, Any]) -> Mapping[str, Wrap | None]:
     if isinstance(wrap, Mapping):
         check_keys(wrap, policies, "wrap")
@@ -173,7 +197,3 @@ def wraps_by_name(wrap: Any, policies: Mapping[str, Any]) -> Mapping[str, Wrap |
     if not all(each is None or callable(each) for each in wraps.values()):
         raise InputError("wrap must be a function from env to env, or such functions by policy")
     return wraps
-
-
-def check_fit(name: str, policy: Any, layout: Layout) -> None:
-    models.check_settings(name, policy, models.training_of(policy), layout)

@@ -1,6 +1,6 @@
 """Results as tables for a terminal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 Row = dict[str, Any]
@@ -20,11 +20,17 @@ def heading(run: Row) -> str:
 
 def notes(run: Row, rows: Sequence[Row]) -> list[str]:
     """What a reader must know beside the figures."""
-    lines = []
-    if rows[0]["gap"] is None:
+    missed = {row["policy"]: row["limit_excess_kw"] for row in rows if _missed_a_limit(row)}
+    lines = [run["undelivered"]] if run["undelivered"] else []
+    if "uncontrolled" in missed:
+        lines.append("Uncontrolled charging misses a limit, which distorts the scale of all gaps.")
+    elif rows[0]["gap"] is None:
         lines.append("Uncontrolled charging is optimal here, so there is no gap to measure.")
-    if run["undelivered"]:
-        lines.append(run["undelivered"])
+    lines += (
+        f"! {name} missed a limit by up to {excess_kw:.3g} kW, so its gap is not comparable: "
+        "'optimal' keeps the limits, and may cost more."
+        for name, excess_kw in missed.items()
+    )
     if rows[0]["gap_rough"]:
         lines.append(
             f"~ marks a rough interval: it rests on only {run['independent_units']} independent "
@@ -33,24 +39,51 @@ def notes(run: Row, rows: Sequence[Row]) -> list[str]:
     if run["inexact_optima"]:
         distance = run["optimum_distance_gap"]
         lines.append(
-            f"With losses, 'optimal' is the best schedule found, not proven exact, in "
-            f"{run['inexact_optima']} episodes"
+            f"'optimal' is the best schedule found, not proven exact, in {run['inexact_optima']} "
+            "episodes, as losses or a charger's steps can cause"
             + (
                 "."
                 if distance is None
-                else f"; the optimum is at most {distance:.2g} of a gap lower."
+                else f"; the optimum's gap may be as low as {-distance:.2g}."
             )
         )
-    for row in rows:
-        if row["solver_failures"]:
-            lines.append(
-                f"{row['policy']} fell back to a safe action {row['solver_failures']} times."
-            )
-        if row["limit_excess_kw"]:
-            lines.append(
-                f"{row['policy']} missed a limit by up to {row['limit_excess_kw']:.3g} kW."
-            )
-    return lines
+    if rows[0].get("unavoidable_gap") is not None:
+        lines.append(
+            f"The unavoidable gap is {percent(rows[0]['unavoidable_gap'])} "
+            f"({interval(rows[0], 'unavoidable_gap')}): on average, no policy that cannot see "
+            "departures does better. 'avoidable' is the most that a policy could still gain. The "
+            "bound does not count the cost of unknown arrivals or forecast errors, so that part "
+            "of the avoidable gap may be out of reach."
+        )
+    lines += (
+        f"{row['policy']} fell back to a safe action {row['solver_failures']} times."
+        for row in rows
+        if row["solver_failures"]
+    )
+    return lines + played_notes({row["policy"]: row.get("played") for row in rows})
+
+
+def _missed_a_limit(row: Row) -> bool:
+    return not row.get("gap_comparable", not row["limit_excess_kw"])
+
+
+def played_notes(played: Mapping[str, Row | None]) -> list[str]:
+    """A line for each way in which some of these policies were played."""
+    alike: dict[str, list[str]] = {}
+    for name, how in played.items():
+        if how:
+            alike.setdefault(played_text(how), []).append(name)
+    return [f"{', '.join(names)}: played on {text}." for text, names in alike.items()]
+
+
+def played_text(how: Row) -> str:
+    """How one policy was played, in one line."""
+    return (
+        f"{how['view']}{' in kW' * (how['action_units'] == 'kw')}, "
+        f"guard {'on' if how['guard'] else 'off'} (going by {how['evidence']}), "
+        f"wrappers: {how['wrappers'] or 'none'}, normaliser: {how['normaliser'] or 'none'}, "
+        f"forecast: {how['forecast_slots']} slots"
+    )
 
 
 def percent(share: float | None) -> str:
@@ -59,10 +92,10 @@ def percent(share: float | None) -> str:
     return f"{share:,.0%}" if abs(share) >= 1 else f"{round(share, 4) + 0.0:.2%}"
 
 
-def interval(row: Row) -> str:
-    if row["gap_low"] is None:
+def interval(row: Row, field: str = "gap") -> str:
+    if row[f"{field}_low"] is None:
         return "n/a"
-    return f"{percent(row['gap_low'])[:-1]} to {percent(row['gap_high'])}"
+    return f"{percent(row[f'{field}_low'])[:-1]} to {percent(row[f'{field}_high'])}"
 
 
 def amount(value: float) -> str:
@@ -73,6 +106,11 @@ def cost_cells(row: Row) -> dict[str, str]:
     cells = {"policy": row["policy"], "gap": percent(row["gap"]), "95% interval": interval(row)}
     if row["gap_rough"] and row["gap_low"] != row["gap_high"]:
         cells["95% interval"] = f"~{interval(row)}"
+    if _missed_a_limit(row):
+        cells["gap"] = f"!{cells['gap']}"
+    if "avoidable_gap" in row:
+        cells["avoidable"] = percent(row["avoidable_gap"])
+        cells["its 95% interval"] = interval(row, "avoidable_gap")
     return cells | {name: amount(v) for name, v in {"cost": row["cost"], **row["terms"]}.items()}
 
 
@@ -96,9 +134,25 @@ def outcome_cells(row: Row) -> dict[str, str]:
     }
 
 
+def request_cells(row: Row) -> dict[str, str]:
+    return {
+        "policy": row["policy"],
+        "worst car's short kWh": amount(row["worst_shortfall_kwh"]),
+        "starts": amount(row["starts"]),
+        "corrected kWh": amount(row["corrected_kwh"]),
+        "slots over a limit": f"{row['violation_share']:.1%}",
+        "kWh over": amount(row["violation_kwh"]),
+        "most kW over": amount(row["worst_violation_kw"]),
+    }
+
+
+TABLES = cost_cells, outcome_cells, request_cells
+
+
 def text_table(run: Row, rows: Sequence[Row]) -> str:
-    costs, outcomes = aligned(map(cost_cells, rows)), aligned(map(outcome_cells, rows))
-    return "\n".join([heading(run), "", *costs, "", *outcomes, *notes(run, rows)])
+    tables = TABLES[:2] if rows[0].get("starts") is None else TABLES  # if pickled by version 0.1
+    texts = ["\n".join(aligned(map(cells, rows))) for cells in tables]
+    return "\n\n".join([heading(run), *texts, "\n".join(notes(run, rows))])
 
 
 def aligned(cells: Iterable[dict[str, str]]) -> list[str]:

@@ -16,10 +16,19 @@ _MEANS = (
     *("shortfall_kwh", "requested_kwh", "peak_load_kw", "energy_bill", "discharged_kwh"),
     *("equivalent_full_cycles", "decision_ms", "meter_bill"),
 )
+# Version 0.1 did not measure these, and so its pickled results lack them.
+_LATER_MEANS = (
+    "worst_shortfall_kwh",
+    "starts",
+    "corrected_kwh",
+    "violation_share",
+    "violation_kwh",
+)
 _BY_EPISODE = (
     *("cars", "cars_served", *_MEANS, "pv_kwh", "pv_used_kwh", "emissions_kg"),
-    *("limit_excess_kw", "solver_failures"),
+    *("limit_excess_kw", "solver_failures", *_LATER_MEANS, "worst_violation_kw"),
 )
+_MISSED_KW = 1e-6  # a smaller miss of a limit is rounding
 _FEWEST_WEEKS = 4
 _MUCH = 0.05  # of the energy due
 
@@ -30,17 +39,31 @@ class Trial:
 
     study: Study
     records: dict[str, list[Record]]  # by policy, then episode
+    played: dict[str, Record] | None = None  # how each policy but the optimum was
 
     @property
     def problem(self) -> str:
         return self.study.env.layout.problem.kind
 
     def values(self, policy: str, measure: str) -> np.ndarray:
-        return np.array([record[measure] for record in self.records[policy]])
+        return np.array([record.get(measure) for record in self.records[policy]])
 
     def regrets(self, policy: str) -> np.ndarray:
         """J − J* in each episode."""
         return self.values(policy, "cost") - self.values(OPTIMAL, "cost")
+
+    def avoidable_regrets(self, policy: str) -> np.ndarray:
+        """With `bound`, values by episode whose mean is the most that a policy could still gain."""
+        if "avoidable_regret" not in self.records[policy][0] or not self._bound_is_tighter:
+            return self.values(policy, "cost") - self.values(OPTIMAL, "lower_bound")
+        return self.values(policy, "avoidable_regret")
+
+    @cached_property
+    def _bound_is_tighter(self) -> bool:
+        """Than the optimum, which it need not be on a tiny site."""
+        return (
+            self.values(UNCONTROLLED, "avoidable_regret").sum() < self.regrets(UNCONTROLLED).sum()
+        )
 
     @cached_property
     def units(self) -> np.ndarray:
@@ -89,6 +112,7 @@ class Trial:
             "recorded_days": days if source.days else 0,
             "independent_units": len(set(self.units)),
             "undelivered": self.undelivered,
+            "bound": self.study.bound is not None,
             "guard": bool(self.study.asked.get("guard")),
             "inexact_optima": int(np.count_nonzero(~exact)),
             # How far below the "optimal" row the true optimum may lie, in units of the gap.
@@ -103,9 +127,9 @@ class Trial:
     def summary(self, policy: str) -> dict[str, Any]:
         records, cars = self.records[policy], self.values(policy, "cars").sum()
         gap, gap_low, gap_high = self.gap(self.regrets(policy))
+        excess_kw = float(self.values(policy, "limit_excess_kw").max())
         terms = {name: np.mean([r["terms"][name] for r in records]) for name in records[0]["terms"]}
         pv_kwh, used_kwh = (self.values(policy, name).sum() for name in ("pv_kwh", "pv_used_kwh"))
-        emissions_kg = [record["emissions_kg"] for record in records]
         return {
             "problem": self.problem,
             "policy": policy,
@@ -117,25 +141,45 @@ class Trial:
             "gap_high": gap_high,
             "served_share": float(self.values(policy, "cars_served").sum() / cars) if cars else 1.0,
             **{name: float(self.values(policy, name).mean()) for name in _MEANS},
-            "limit_excess_kw": float(self.values(policy, "limit_excess_kw").max()),
+            "limit_excess_kw": excess_kw,
             "solver_failures": int(self.values(policy, "solver_failures").sum()),
             "pv_used_share": float(used_kwh / pv_kwh) if pv_kwh else None,
-            "emissions_kg": None if None in emissions_kg else float(np.mean(emissions_kg)),
+            "emissions_kg": self._over_episodes(np.mean, policy, "emissions_kg"),
             "gap_rough": gap_low is not None and len(set(self.units)) < ROUGH_BELOW,
+            "gap_comparable": excess_kw <= _MISSED_KW,
+            **(self._split_gap(policy) if self.study.bound else {}),
+            **{name: self._over_episodes(np.mean, policy, name) for name in _LATER_MEANS},
+            "worst_violation_kw": self._over_episodes(np.max, policy, "worst_violation_kw"),
+            "played": (self.played or {}).get(policy),
+        }
+
+    def _over_episodes(self, reduce: Any, policy: str, measure: str) -> float | None:
+        values = self.values(policy, measure)
+        return None if None in values else float(reduce(values))
+
+    def _split_gap(self, policy: str) -> dict[str, float | None]:
+        # On average, every policy's regret less its avoidable part is the bound.
+        unavoidable = self.regrets(UNCONTROLLED) - self.avoidable_regrets(UNCONTROLLED)
+        avoidable = (None,) * 3 if policy == OPTIMAL else self.gap(self.avoidable_regrets(policy))
+        gaps = {"unavoidable_gap": self.gap(unavoidable), "avoidable_gap": avoidable}
+        return {
+            name + end: value and max(value, 0.0)
+            for name, values in gaps.items()
+            for end, value in zip(("", "_low", "_high"), values, strict=True)
         }
 
     def gap(self, regrets: np.ndarray) -> tuple[float | None, float | None, float | None]:
         """The gap of these regrets and its 95% interval; None where they are undefined."""
-        room = self.regrets(UNCONTROLLED)
+        scale = self.regrets(UNCONTROLLED)
         noise = 1e-7 + 1e-12 * np.abs(self.values(OPTIMAL, "cost")).sum()
         distances = self.values(OPTIMAL, "cost") - self.values(OPTIMAL, "lower_bound")
         noise += 2 * distances[self.values(OPTIMAL, "exact")].sum()
-        if room.sum() <= noise:  # uncontrolled charging is optimal
+        if scale.sum() <= noise:  # uncontrolled charging is optimal
             return None, None, None
-        gap = float(regrets.sum() / room.sum())
+        gap = float(regrets.sum() / scale.sum())
         if not self.units.any():
             return gap, None, None
-        low, high = ratio_interval(np.bincount(self.units, regrets), np.bincount(self.units, room))
+        low, high = ratio_interval(np.bincount(self.units, regrets), np.bincount(self.units, scale))
         # Rounding can put a regret a hair below 0, which is no reason for a negative bound.
         floor = min(gap, 0.0) if regrets.min() >= -noise else low
         return gap, min(gap, max(low, floor)), max(gap, high)
@@ -143,17 +187,19 @@ class Trial:
     def episode_rows(self) -> list[dict[str, Any]]:
         source, rows = self.study.env.batch.source, []
         for policy, records in self.records.items():
-            for number, (record, regret) in enumerate(
-                zip(records, self.regrets(policy), strict=True)
-            ):
-                seed, day = self.study.episode(number)
+            regrets, avoidable = self.regrets(policy), self.avoidable_regrets(policy)
+            for number, record in enumerate(records):
+                seed, day, _ = self.study.episode(number)
                 row = {"problem": self.problem, "policy": policy, "episode": number}
                 row |= {"site": source.name, "seed": seed}
                 row |= {"day": f"{source.days[day]:%Y-%m-%d}" if source.days else day}
-                row |= {"cost": record["cost"], "regret": regret, **record["terms"]}
-                rows.append(row | {name: record[name] for name in _BY_EPISODE})
+                row |= {"cost": record["cost"], "regret": regrets[number], **record["terms"]}
+                row |= {name: record.get(name) for name in _BY_EPISODE}
+                if self.study.bound and policy != OPTIMAL:
+                    row["avoidable_regret"] = avoidable[number]
+                rows.append(row | (self.played or {}).get(policy, {}))
         return rows
 
 
-def _rank(row: dict[str, Any]) -> tuple[bool, float]:
-    return row["policy"] != OPTIMAL, row["cost"]
+def _rank(row: dict[str, Any]) -> tuple[bool, bool, float]:
+    return row["policy"] != OPTIMAL, not row["gap_comparable"], row["cost"]

@@ -1,20 +1,24 @@
 """A model is scored as it was trained, or refused. The truth is a plain loop on its own env."""
 
 import copy
+import re
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
+from pettingzoo.utils import BaseParallelWrapper
 from stable_baselines3 import A2C, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from agents import CarVecEnv, LearnVecEnv, load_policy
-from baselines import evaluate, make_policy
+from baselines import evaluate, make_policy, trajectory
+from tests.scenarios import small
 from v2g_gym import InputError
 from v2g_gym.learn import by_car
+from v2g_gym.multi_agent import parallel_env
 
 SMALL = {"chargers": 3, "slot_minutes": 180}
 
@@ -239,3 +243,237 @@ def test_the_yardsticks_never_change():
     for name in ("optimal", "uncontrolled"):
         assert plain[name]["cost"] == other[name]["cost"]
     assert other["idle"]["shortfall_kwh"] < plain["idle"]["shortfall_kwh"]
+
+
+def played(model, **keywords):
+    return evaluate({"mine": model}, 1, progress=False, **SMALL | keywords)["mine"]["played"]
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "here"),
+    [
+        (lambda: make(guard=True), make, {}),
+        (make, lambda **keywords: make(guard=True, **keywords), {}),
+        (learn, lambda **keywords: learn(guard=False, hedge=2, extras=[], **keywords), {}),
+        (make, lambda **k: make(problem="user_friendly", **k), {"problem": "user_friendly"}),
+    ],
+)
+@pytest.mark.parametrize("loaded", [False, True])
+def test_a_model_plays_on_its_last_env_also_once_saved(tmp_path, first, then, here, loaded):
+    model = trained(first())
+    if loaded:
+        model.save(tmp_path / "first")
+        model = A2C.load(tmp_path / "first", env=then())
+    else:
+        model.set_env(then())
+    right = truth(model.learn(5), then(split="test"))
+    assert scored(model, **here) == right == scored(saved(model, tmp_path), **here)
+    A2C.load(tmp_path / "model.zip").save(tmp_path / "copy")
+    assert scored(copied := A2C.load(tmp_path / "copy"), **here) == right
+    assert played(copied, **here) == played(model, **here) | {"evidence": "its file"}
+
+
+def test_a_site_model_that_went_on_per_car_plays_per_car(tmp_path):
+    trained(learn()).save(tmp_path / "site")
+    model = A2C.load(tmp_path / "site", env=CarVecEnv(1, **SMALL)).learn(15)
+    right = scored(lambda cars: model.predict(cars, deterministic=True)[0], control="car")
+    assert scored(model) == pytest.approx(right) == scored(saved(model, tmp_path))
+    assert played(model)["view"] == "car view, one policy for all chargers"
+
+
+def stacked(env):
+    return VecFrameStack(DummyVecEnv([lambda: env]), 2)
+
+
+@pytest.mark.parametrize("inside", [True, False])
+def test_vec_normalize_keeps_its_place_among_wrappers(tmp_path, inside):
+    stack = wrappers.FrameStackObservation(make(split="test", guard=inside), 2, padding_type="zero")
+    if inside:
+        norm = VecNormalize(DummyVecEnv([lambda: make(guard=True)]))
+        model = trained(VecFrameStack(norm, 2))
+        right = truth(
+            model, stack, lambda o: np.ravel([norm.normalize_obs(f) * f.any() for f in o])
+        )
+        whole = lambda env: VecFrameStack(VecNormalize(DummyVecEnv([lambda: env])), 2)  # noqa: E731
+    else:
+        model = trained(norm := VecNormalize(stacked(make()), clip_obs=0.5))
+        right = truth(model, stack, lambda o: norm.normalize_obs(o.ravel()))
+        whole = lambda env: VecNormalize(stacked(env))  # noqa: E731
+    with pytest.raises(InputError, match="under Vec\\w+ around Vec"):
+        scored(model)
+    with pytest.raises(InputError, match="vecnormalize.pkl"):
+        scored(saved(model, tmp_path), wrap=stacked)
+    norm.save(tmp_path / "vecnormalize.pkl")
+    for given in (model, saved(model, tmp_path)):
+        assert scored(given, wrap=stacked) == right == scored(given, wrap=whole)
+    assert played(model, wrap=stacked)["normaliser"] == "VecNormalize from its live env"
+    with pytest.raises(InputError, match="VecNormalize"):
+        load_policy(tmp_path / "model.zip", stacked(make(guard=inside)))
+
+
+@pytest.mark.parametrize("algorithm", [A2C, SAC])
+def test_a_new_env_does_not_hide_the_old_ones_normaliser(tmp_path, algorithm):
+    model = trained(VecNormalize(DummyVecEnv([make])), algorithm)
+    model.save(tmp_path / "normalised")
+    model.set_env(make())
+    plain = trained(make(), algorithm)
+    plain.save(tmp_path / "plain")
+    for wrong in (
+        model,
+        algorithm.load(tmp_path / "normalised", env=make()),
+        algorithm.load(tmp_path / "normalised", env=VecNormalize(DummyVecEnv([make]))),
+        algorithm.load(tmp_path / "plain", env=VecNormalize(DummyVecEnv([make]))),
+    ):
+        with pytest.raises(InputError, match="VecNormalize"):
+            scored(wrong)
+    assert scored(algorithm.load(tmp_path / "plain", env=make())) == scored(plain)
+
+
+def test_wrappers_that_leave_no_mark_must_be_those_of_training(tmp_path):
+    def negate(env):
+        return wrappers.TransformAction(env, np.negative, env.action_space)
+
+    def see_less(env):
+        return wrappers.TransformObservation(env, np.abs, env.observation_space)
+
+    model = trained(negate(see_less(make())))
+    for given in (model, saved(model, tmp_path)):
+        for wrap in (None, see_less, lambda env: see_less(negate(env))):
+            with pytest.raises(InputError, match="TransformAction around TransformObservation"):
+                scored(given, wrap=wrap)
+    with pytest.raises(InputError, match="under no wrappers"):
+        scored(trained(make()), wrap=negate)
+
+
+def test_a_function_needs_the_statistics_of_its_normaliser():
+    def warmed(env):
+        env = wrappers.NormalizeObservation(env)
+        env.reset()
+        return env
+
+    def given(env):
+        env = wrappers.NormalizeObservation(env)
+        env.obs_rms = test_env.obs_rms
+        return env
+
+    model = trained(env := wrappers.NormalizeObservation(make()))
+    function = lambda o: model.predict(o, deterministic=True)[0]  # noqa: E731
+    for wrap in (
+        wrappers.NormalizeObservation,
+        warmed,
+        lambda e: VecNormalize(DummyVecEnv([lambda: e])),
+    ):
+        with pytest.raises(InputError, match="env.obs_rms = statistics"):
+            scored(function, wrap=wrap)
+    test_env = wrappers.NormalizeObservation(make(split="test"))
+    test_env.obs_rms, test_env.update_running_mean = copy.deepcopy(env.obs_rms), False
+    assert scored(function, wrap=given) == truth(model, test_env)
+    model.learn(20)
+    with pytest.raises(InputError, match="other statistics"):
+        scored(model, wrap=given)
+
+
+class Remembers:
+    """Recurrent: it counts the slots of each row's episode."""
+
+    def __init__(self, space=None):
+        self.counts, self.observation_space = [], space
+
+    def predict(self, rows, state=None, episode_start=None, deterministic=False):
+        state = np.where(episode_start, 0, 1 if state is None else state + 1)
+        self.counts.append(state)
+        return np.zeros(len(state)), state
+
+
+def test_a_recurrent_car_model_forgets_each_car_but_an_agent_does_not():
+    cars = [{"departure": 2}, {"charger": 0, "arrival": 2}, {"charger": 1, "arrival": 1}]
+    keywords = {"scenario": small(*cars, chargers=2), "control": "car"}
+    model, team = Remembers(), {"charger_0": Remembers(), "charger_1": Remembers()}
+    trajectory(model, **keywords)
+    assert np.transpose(model.counts).tolist() == [[0, 1, 0, 1], [0, 0, 1, 2]]
+    trajectory(team, **keywords)
+    assert np.ravel(team["charger_1"].counts).tolist() == [0, 0, 1, 2]
+    agents = parallel_env(view="car", scenario=keywords["scenario"])
+    trajectory(agent := Remembers(agents.observation_space("charger_0")), **keywords)
+    assert np.transpose(agent.counts).tolist() == [[0, 1, 2, 3]] * 2
+
+
+class OneAgent(gym.Env):
+    """One agent of a parallel env, while the others do nothing."""
+
+    def __init__(self, env, agent):
+        self.env, self.agent = env, agent
+        self.observation_space, self.action_space = (
+            env.observation_space(agent),
+            env.action_space(agent),
+        )
+
+    def reset(self, seed=None, options=None):
+        return self.env.reset(seed=seed)[0][self.agent], {}
+
+    def step(self, action):
+        actions = dict.fromkeys(self.env.agents, 0 * action) | {self.agent: action}
+        return tuple(each[self.agent] for each in self.env.step(actions))
+
+
+def truth_of_agents(team, env):
+    costs = []
+    for seed in range(2):
+        seen, _ = env.reset(seed=seed)
+        while env.agents:
+            actions = {a: team[a].predict(seen[a], deterministic=True)[0] for a in env.agents}
+            seen, *_, infos = env.step(actions)
+            costs += [infos["charger_0"][term] for term in env.unwrapped.layout.terms]
+    return pytest.approx(sum(costs) / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"guard": True}, {"view": "car"}, {"view": "car", "levels": 3}]
+)
+def test_agents_share_a_policy_or_have_one_each(tmp_path, keywords):
+    test_env = parallel_env(split="test", **SMALL | keywords)
+    agents = test_env.possible_agents
+    team = {a: trained(OneAgent(parallel_env(**SMALL | keywords), a)) for a in agents}
+    for scale, model in enumerate(team.values(), 1):
+        model.policy.action_net.weight.data *= scale**2
+    shared = team["charger_1"]
+    right = truth_of_agents(dict.fromkeys(agents, shared), test_env)
+    assert scored(shared) == right == scored(saved(shared, tmp_path))
+    assert scored(team) == truth_of_agents(team, test_env) != right.expected
+    functions = {a: lambda o, m=m: m.predict(o, deterministic=True)[0] for a, m in team.items()}
+    named = {"control" if key == "view" else key: value for key, value in keywords.items()}
+    assert scored(functions, **named) == truth_of_agents(team, test_env)
+
+
+class Halved(BaseParallelWrapper):
+    def step(self, actions):
+        return self.env.step({agent: action / 2 for agent, action in actions.items()})
+
+
+def test_agents_get_their_pettingzoo_wrappers_and_faults_name_the_agent():
+    model = trained(OneAgent(Halved(parallel_env(**SMALL)), "charger_0"))
+    test_env = Halved(parallel_env(split="test", **SMALL))
+    team = dict.fromkeys(test_env.possible_agents, model)
+    assert scored(model, wrap=Halved) == truth_of_agents(team, test_env)
+    guarded = trained(OneAgent(parallel_env(guard=True, **SMALL), "charger_0"))
+    for policy, wrap, message in (
+        (model, None, "trained under Halved"),
+        (model, Levels, "given a PettingZoo env"),
+        ({"charger_0": model}, None, "'charger_1' is missing"),
+        (team | {"charger_2": guarded}, None, "one kind of parallel_env"),
+        (team | {"charger_2": lambda o: o[99]}, Halved, r"mine/charger_2.*\(53,\).*IndexError"),
+    ):
+        with pytest.raises(InputError, match=message):
+            scored(policy, wrap=wrap)
+
+
+@pytest.mark.parametrize(
+    "env", [lambda: CarVecEnv(1, levels=3, **SMALL), learn, lambda: make(guard=True)]
+)
+def test_the_first_advice_of_load_policy_works(tmp_path, env):
+    (model := trained(env())).save(tmp_path / "model.zip")
+    with pytest.raises(InputError) as refusal:
+        load_policy(tmp_path / "model.zip", make())
+    call = re.search(r"(gym.make\(.*)\) with", str(refusal.value))[1]
+    advised = eval(f"{call}, split='test', **SMALL)")
+    assert scored(model) == truth(load_policy(tmp_path / "model.zip", advised), advised)

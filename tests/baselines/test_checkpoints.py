@@ -1,17 +1,20 @@
 import functools
 import json
-import shutil
+import os
+import types
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from baselines import evaluate
+from baselines import Policy, evaluate
 from tests.invented_site import invented_sessions, write_site
-from v2g_gym import InputError
+from v2g_gym import CarCost, InputError
 
 QUICK = {"chargers": 5, "slot_minutes": 240, "progress": False}
 LEVEL = 0.5
+SETTINGS = types.ModuleType("my_settings")
+SETTINGS.level = 1.0
 
 
 def constant(observation, level=0.5):
@@ -20,10 +23,6 @@ def constant(observation, level=0.5):
 
 def falling(observation, level=0.5):
     return np.linspace(level, 0, 5)
-
-
-def global_level(observation):
-    return np.full(5, LEVEL)
 
 
 def cost(policy, episodes=2, **keywords):
@@ -89,11 +88,65 @@ def test_a_changed_policy_runs_again(tmp_path, pair):
 
 
 def test_a_change_that_no_digest_sees_withdraws_all_stored_episodes(tmp_path, monkeypatch):
-    monkeypatch.setattr("cloudpickle.dumps", lambda policy: b"")  # as if imported by name
-    before = cost(global_level, 4, checkpoint=tmp_path / "d")
-    monkeypatch.setitem(globals(), "LEVEL", 0.1)
-    assert cost(global_level, 1, checkpoint=tmp_path / "d") == cost(global_level, 1)
-    assert cost(global_level, 4, checkpoint=tmp_path / "d") == cost(global_level, 4) != before
+    def reads(observation):
+        return constant(observation, float(os.getenv("LEVEL", "0.5")))
+
+    before = cost(reads, 4, checkpoint=tmp_path / "d")
+    monkeypatch.setenv("LEVEL", "0.1")
+    assert cost(reads, 1, checkpoint=tmp_path / "d") == cost(reads, 1)
+    assert cost(reads, 4, checkpoint=tmp_path / "d") == cost(reads, 4) != before
+
+
+class Base(Policy):
+    level = 3.0
+    table = {"level": 1.0}
+
+    def reset(self, seed=None):
+        self.rare = seed == 0  # not the busiest episode, so that a replay misses the change
+
+    def power_kw(self, view):
+        return np.full(
+            5, self.level * self.table["level"] * LEVEL * SETTINGS.level if self.rare else 3.0
+        )
+
+
+class Mine(Base):
+    pass
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda patch: patch.setattr(Base, "level", 1.0),
+        lambda patch: patch.setattr(Mine, "level", 1.0),
+        lambda patch: patch.setitem(Base.table, "level", 0.2),
+        lambda patch: patch.setitem(globals(), "LEVEL", 0.1),
+        lambda patch: patch.setattr(SETTINGS, "level", 0.2),
+    ],
+)
+def test_a_changed_class_or_global_variable_runs_again(tmp_path, monkeypatch, caplog, change):
+    before = cost(Mine, 4, checkpoint=tmp_path / "c")
+    assert cost(Mine, 4, checkpoint=tmp_path / "c") == before and "4 of 4" in caplog.text
+    change(monkeypatch)
+    assert cost(Mine, 4, checkpoint=tmp_path / "c") == cost(Mine, 4) != before
+    assert "does not repeat" not in caplog.text
+
+
+def test_a_changed_term_runs_again(tmp_path, monkeypatch, caplog):
+    def best(weight, checkpoint=tmp_path / "c"):
+        def effort(car, ops):
+            return weight * LEVEL * float(os.getenv("LEVEL", "1")) * ops.square(car.power_kw)
+
+        result = evaluate([], 1, costs=[CarCost("effort", effort)], checkpoint=checkpoint, **QUICK)
+        return result["optimal"]["cost"]
+
+    costs = [best(1), best(2)]
+    assert best(1) == costs[0] and caplog.text.count("already done") == 1
+    monkeypatch.setitem(globals(), "LEVEL", 5)
+    costs.append(best(1))
+    monkeypatch.setenv("LEVEL", "7")
+    costs.append(best(1))
+    assert costs == sorted(set(costs)) and costs[-1] == best(1, None)
 
 
 def test_other_training_weeks_run_mpc_expected_again(tmp_path):
@@ -116,13 +169,14 @@ def test_damaged_lines_are_run_again(tmp_path):
         assert cost(constant, checkpoint=path) == right
 
 
-def test_a_released_checkpoint_is_reused(tmp_path, caplog):
-    path = shutil.copy(Path(__file__).with_name("released_checkpoint.jsonl"), tmp_path)
-    rows = [evaluate(["steady_rate"], 2, checkpoint=c, **QUICK).results for c in (path, None)]
-    assert "2 of 2 episodes were already done" in caplog.text
-    for stored, fresh in zip(*rows, strict=True):
-        for name in ("cost", "meter_bill"):
-            assert stored[name] == pytest.approx(fresh[name], rel=1e-6)
+def test_a_released_checkpoint_is_kept_but_not_believed(tmp_path, caplog):
+    released = Path(__file__).with_name("released_checkpoint.jsonl").read_text()
+    path = tmp_path / "c"
+    path.write_text(text := released.replace('"cost": 2', '"cost": 9'))
+    rows = [evaluate(["steady_rate"], 2, checkpoint=c, **QUICK).results for c in (path, None, path)]
+    assert len({tuple(row["cost"] for row in each) for each in rows}) == 1
+    assert caplog.text.count("another version") == caplog.text.count("already done") == 1
+    assert path.read_text().startswith(text)
 
 
 def test_a_foreign_file_is_not_used_as_a_checkpoint(tmp_path):

@@ -3,18 +3,22 @@ import csv
 import io
 import json
 import re
+import time
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 
-from baselines import evaluate, make_policy, solve, trajectory
+from baselines import Policy, evaluate, make_policy, solve, trajectory
 from baselines.evaluation.intervals import ratio_interval
 from baselines.evaluation.metrics import meter_metrics, schedule_metrics
+from baselines.evaluation.play import PolicyError, timed
 from tests.invented_site import write_site
 from tests.scenarios import case, play, small
-from v2g_gym import InputError
+from v2g_gym import CarCost, InputError, SiteCost
+from v2g_gym.model.costs import RESERVED
 
 QUICK = {"chargers": 5, "slot_minutes": 120, "progress": False}
 
@@ -49,6 +53,8 @@ def test_metrics_on_paper():
             "cars_served": 1,
             "requested_kwh": 15,
             "shortfall_kwh": 3,
+            "worst_shortfall_kwh": 3,
+            "starts": 3,
             "peak_load_kw": 24,
             "energy_bill": 14 - 1 + 9,
             "discharged_kwh": 2,
@@ -228,3 +234,110 @@ def test_a_batched_policy_plays_the_same_episodes_at_once():
     table = evaluate({"batched": policy, "single": half_power}, 7, **QUICK).episodes()
     costs = table.pivot(index="episode", columns="policy").cost
     assert costs.batched.equals(costs.single) and policy.calls == 12
+
+
+def test_each_result_says_how_it_was_played():
+    result = evaluate(["idle"], 1, guard=True, forecast_slots=3, **QUICK)
+    played = {row["policy"]: row["played"] for row in json.loads(result.to_json())["results"]}
+    assert played["idle"] == played["uncontrolled"] | {"guard": True}
+    assert played["idle"]["forecast_slots"] == 3 and played["optimal"] is None
+    rows = {row["policy"]: row for row in csv.DictReader(io.StringIO(result.to_csv()))}
+    assert (rows["idle"]["guard"], rows["uncontrolled"]["guard"]) == ("True", "False")
+    assert re.search("idle: played on V2G-v0, guard on.*forecast: 3 slots", str(result))
+    assert result.episodes().set_index("policy").guard["idle"] is True
+
+
+def test_requests_are_measured_before_they_are_corrected():
+    """Two cars of 10 kW ask for it all, under 12 kW; one leaves after two of the four slots."""
+    scenario = small({"departure": 2, "target_kwh": 40}, {"capacity_kwh": 50}, max_power_kw=12)
+    row = evaluate({"greedy": lambda _: [1, 1]}, 1, scenario=scenario, progress=False)["greedy"]
+    # In the last slot the second car has room for 8 kWh, which breaks no shared limit.
+    assert row["corrected_kwh"] == pytest.approx(8 + 8 + 0 + 2)
+    assert (row["violation_share"], row["limit_excess_kw"]) == (0.5, 0)
+    assert (row["violation_kwh"], row["worst_violation_kw"]) == pytest.approx((16, 8))
+    assert (row["worst_shortfall_kwh"], row["starts"]) == pytest.approx((8, 2))
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"min_power_kw": [0, 0, 0, 5]},
+        {"feeders": [{"chargers": [0], "min_power_kw": [0, 0, 0, 5]}]},
+    ],
+)
+def test_a_policy_that_misses_a_limit_is_not_comparable(limit):
+    """The last slot is dear and demands 5 kW, which a full battery cannot take."""
+    scenario = small({"capacity_kwh": 30}, kind="user_friendly", price=(1, 2, 3, 9), **limit)
+    result = evaluate(
+        {"full": "uncontrolled", "keeps": lambda _: [1 / 6]}, 1, scenario=scenario, progress=False
+    )
+    assert result["keeps"]["gap_comparable"] and not result["full"]["gap_comparable"]
+    assert "! full missed a limit by up to 5 kW, so its gap is not comparable" in str(result)
+    assert "is optimal here" not in str(result)
+    assert [row["policy"] for row in result.results][:2] == ["optimal", "keeps"]
+
+
+class Broken(Policy):
+    def power_kw(self, view):
+        return 1 / 0
+
+
+@pytest.mark.parametrize("policy", [lambda observation: 1 / 0, Broken])
+def test_an_exception_names_the_policy_and_the_shape(policy):
+    with pytest.raises(
+        PolicyError, match=r"'a', given .* shape \(125,\), raised ZeroDiv"
+    ) as caught:
+        evaluate({"a": policy}, 1, **QUICK)
+    assert isinstance(caught.value.__cause__, ZeroDivisionError)
+
+
+def test_compiling_is_not_timed():
+    began = time.perf_counter()
+    result, seconds = timed(numba.njit(lambda x: x + 1), 1)
+    assert result == 2 and seconds < 0.5 * (time.perf_counter() - began)
+
+
+def test_own_terms_are_scored_by_name():
+    costs = [
+        CarCost("effort", lambda car, ops: car.hours * ops.square(car.power_kw)),
+        SiteCost("rent", lambda site, ops: 2 * site.hours),
+    ]
+    keywords = {"scenario": small({}), "costs": costs}
+    result = evaluate({"mine": lambda _: [0.5]}, 1, progress=False, **keywords)
+    assert result["mine"]["terms"] == pytest.approx(
+        {"flattening": 900, "degradation": 0, "shortfall": 0, "effort": 100, "rent": 8}
+    )
+    assert result["optimal"]["terms"]["effort"] == pytest.approx(25) and "effort" in str(result)
+    assert trajectory(lambda _: [0.5], **keywords).attrs["cost"] == pytest.approx(1008)
+
+
+def test_no_term_can_hide_a_column():
+    result = evaluate([], 1, bound=True, **QUICK)
+    for name in {*result.to_csv().split()[0].split(","), *result.episodes()} - RESERVED:
+        with pytest.raises(InputError, match="rename it"):
+            CarCost(name, abs)
+
+
+def test_a_trajectory_gives_amperes_and_the_tightest_grid_limit():
+    grid = [{"name": n, "weights": w, "max": 9.2} for n, w in (("a", [1, 0]), ("b", [0, 1]))]
+    scenario = small({"phases": 1}, {"phases": 3, "arrival": 2}, grid=grid)
+    table = trajectory(lambda _: [0.23, 0.69], scenario=scenario)
+    assert table.current_a.tolist() == pytest.approx([10, 0, 10, 0, 10, 10, 10, 10])
+    assert table.grid_limit[::2].tolist() == ["a", "a", "b", "b"]
+    assert table.grid_load_share[::2].tolist() == pytest.approx([0.25, 0.25, 0.75, 0.75])
+
+
+def test_the_bound_splits_the_gap(tmp_path):
+    keywords = QUICK | {"site": "workplace", "stated_departure": 0.5, "checkpoint": tmp_path / "c"}
+    evaluate(["steady_rate"], 6, **keywords)  # these records lack the bound
+    result = evaluate(["steady_rate"], 6, bound=True, **keywords)
+    row, regrets = result["steady_rate"], result.episodes().groupby("policy")
+    share = regrets.avoidable_regret.sum() / regrets.regret.sum()["uncontrolled"]
+    assert row["avoidable_gap"] == pytest.approx(share["steady_rate"])
+    assert 0 < row["unavoidable_gap"] == pytest.approx(1 - share["uncontrolled"])
+    assert row["avoidable_gap_low"] < row["avoidable_gap"] < row["avoidable_gap_high"]
+    assert result["optimal"]["avoidable_gap"] is None and "unknown arrivals" in str(result)
+    assert evaluate(["steady_rate"], 6, bound=True, **keywords).results == result.results
+    reliable = evaluate(["steady_rate"], 2, bound=True, **QUICK)["steady_rate"]
+    assert reliable["unavoidable_gap"] == 0
+    assert reliable["avoidable_gap"] == pytest.approx(reliable["gap"], abs=1e-6)

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +14,7 @@ _HARMLESS = (
     *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "Autoreset"),
     *("RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering"),
     *("NormalizeReward", "TransformReward", "ClipReward"),
-    *("SB3VecEnvWrapper", "ConcatVecEnv", "MarkovVectorEnv", "black_death_par"),
+    *("SB3VecEnvWrapper", "ConcatVecEnv", "black_death_par"),
     *("aec_to_parallel_wrapper", "parallel_to_aec_wrapper", "OrderEnforcingWrapper"),
     "aec_reward_lambda",
 )
@@ -26,31 +27,31 @@ class TracedBox(gym.spaces.Box):
     Stable-Baselines3 saves the space of a model's first env, even after `set_env` or
     `load(path, env)`, and nothing of the later one. It offers no hook, so the space looks up the
     call stack for the model that is saving it.
-
-    Attributes:
-        trace: in a loaded model, the attributes of its last env's own space, and under
-            "wrappers" the `wrapper_names` that it last learned under, where known.
     """
 
-    trace: dict[str, Any] | None = None
-
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
         model = _model_saving(self)
         if model is None or model.get_env() is None:
-            return state
-        return state | {"trace": trace_of(model)}
+            return vars(self)
+        trace = live_trace(model) | {"start_time": model.start_time}
+        if model._last_obs is None:  # it has not learned there
+            trace["wrappers"] = stored_trace(model).get("wrappers")
+        return vars(self) | {"trace": trace}
 
 
-def trace_of(model: Any) -> dict[str, Any]:
-    """The trace of a Stable-Baselines3 model's live env."""
-    env, stored = model.get_env(), getattr(model.observation_space, "trace", None) or {}
+def live_trace(model: Any) -> dict[str, Any]:
+    """The `described` space and the "wrappers" of a Stable-Baselines3 model's env."""
+    env = model.get_env()
     try:
-        space, wrappers = own_space(env), wrapper_names(env)
+        return described(own_space(env)) | {"wrappers": wrapper_names(env)}
     except (OSError, EOFError):  # its processes were closed
-        space, wrappers = env.observation_space, None
-    learned_there = model._last_obs is not None
-    return described(space) | {"wrappers": wrappers if learned_there else stored.get("wrappers")}
+        return described(env.observation_space) | {"wrappers": None}
+
+
+def stored_trace(model: Any) -> dict[str, Any]:
+    """The trace in a loaded model's file; nothing if it has learned since."""
+    trace = getattr(model.observation_space, "trace", {})
+    return trace if trace.get("start_time") == model.start_time else {}
 
 
 def _model_saving(space: gym.Space) -> Any:
@@ -64,7 +65,7 @@ def _model_saving(space: gym.Space) -> Any:
 
 def described(space: Any) -> dict[str, Any]:
     """What an observation space tells of the env that made it."""
-    return {name: getattr(space, name, None) for name in ("layout", "posing", "multi_agent")}
+    return {name: getattr(space, name, None) for name in ("layout", "view", "multi_agent")}
 
 
 def is_sb3(policy: Any) -> bool:
@@ -98,7 +99,7 @@ def own_space(env: Any) -> Any:
 
 def single_spaces(env: Any) -> tuple[Any, Any]:
     """The observation and action space of `env`, or of each of its sub-environments or agents."""
-    if hasattr(env, "single_observation_space"):
+    if isinstance(env, gym.vector.VectorEnv) and hasattr(env, "single_observation_space"):
         return env.single_observation_space, env.single_action_space
     spaces = getattr(env, "observation_space", None), getattr(env, "action_space", None)
     if callable(spaces[0]) and callable(spaces[1]):  # PettingZoo's
@@ -108,16 +109,18 @@ def single_spaces(env: Any) -> tuple[Any, Any]:
 
 def wrapper_names(env: Any) -> list[str]:
     """The wrappers of `env` that may change observations or actions, outermost first."""
-    *outer, inner = layers(env)
-    names = [
-        type(layer).__name__
-        for layer in outer
-        if not (isinstance(layer, gym.RewardWrapper) or is_ours(layer))
-        and vars(layer).get("norm_obs", True)  # VecNormalize may be there for the rewards alone
-    ]
+    *_, inner = found = list(layers(env))
+    names = [type(layer).__name__ for layer, below in pairwise(found) if _may_change(layer, below)]
     if in_processes(inner):  # a wrapper may not survive pickling, but "<Outer<Inner<Env>>>" does
         names += re.findall(r"<(\w+)(?=<(?!V2G\w*-v))", inner.env_method("__str__", indices=0)[0])
     return [name for name in names if name not in _HARMLESS]
+
+
+def _may_change(layer: Any, below: Any) -> bool:
+    # Whatever presents PettingZoo's agents to a single-agent learner passes their values on.
+    adapts = [callable(getattr(e, "action_space", None)) for e in (layer, below)] == [False, True]
+    rewards_only = isinstance(layer, gym.RewardWrapper) or not vars(layer).get("norm_obs", True)
+    return not (adapts or rewards_only or is_ours(layer))
 
 
 def in_processes(env: Any) -> bool:
