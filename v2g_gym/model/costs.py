@@ -19,11 +19,11 @@ RESERVED = {
     *("cost", "reward", "policy", "site", "problem", "split", "seed", "day", "slot", "time"),
     *("episode", "episodes", "charger", "price", "soc", "exact", "lower_bound", "failures"),
     *("final_obs", "final_info", "terminal_observation", "plugged", "starts", "played"),
-    *("format", "regret", "cars", "cars_served", "energy_bill", "meter_bill", "emissions_kg"),
+    *("format", "cars", "cars_served", "energy_bill", "meter_bill", "emissions_kg"),
     *("equivalent_full_cycles", "solver_failures", "gap_rough", "gap_comparable", "terms", "view"),
     *("levels", "guard", "wrappers", "normaliser", "forecast_slots", "action_units", "evidence"),
 }
-_UNITS = ("_kw", "_kwh", "_ms", "_low", "_high", "_share", "gap")  # results end in these
+_UNITS = ("_kw", "_kwh", "_ms", "_low", "_high", "_share", "gap", "regret")  # results end in these
 
 
 class Ops(NamedTuple):
