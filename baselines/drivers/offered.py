@@ -32,41 +32,31 @@ def offered_cars(batch: Batch, seed: int) -> tuple[np.ndarray, ...]:
     admitted = cars["charger"] != TURNED_AWAY
     assert np.array_equal(cars["target_kwh"][admitted], rows["target_kwh"])
     # The cars' order tells when in its slot each came, so their law must be given that too.
-    odds = law.odds_at(cars, week_hour, came_hours.clip(min=-law.slot_hours / 2)[:, None])
-    survival = _survival(odds, cars, came_hours < -law.slot_hours / 2)
-    chance, own = np.ones(len(cars)), slice(len(batteries), None)
-    chargers, rng = source.shape.chargers - len(batteries), np.random.default_rng([seed, 1])
-    chance[own], cars["charger"][own] = _seating(cars[own], survival[own], chargers, rng)
+    odds = law.odds_at(cars, week_hour, came_hours[:, None])
+    before = -np.floor(came_hours / law.slot_hours + 0.5)
+    whole_kwh = (cars["target_kwh"] - cars["initial_kwh"]) * (1 + before / cars["departure"])
+    sized_to_need = np.isclose(whole_kwh, cars["target_kwh"] - cars["min_kwh"], rtol=1e-9)
+    survival = _survival(odds, cars, sized_to_need & (before > 0))
+    chance = _chance_of_a_charger(cars, survival, source.shape.chargers, seed)
+    # The real chargers would tell who has left, as a car takes one that is free.
+    cars["charger"][len(batteries) :] = np.arange(len(cars) - len(batteries)) % source.site.chargers
     return cars, survival, chance, admitted
 
 
-def _survival(odds: np.ndarray, cars: np.ndarray, early: np.ndarray) -> np.ndarray:
-    """A car that came before slot 0 is taken as known, since its energy can give its stay away."""
+def _survival(odds: np.ndarray, cars: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """A car that came before slot 0 has had its share of its need by then. Where the whole need
+    can be told, in a fleet or from a battery sized to it, that makes its stay `known`."""
     cars = cars.copy()
-    odds[early], cars["stated_departure"][early] = 0.0, cars["departure"][early]
+    odds[known], cars["stated_departure"][known] = 0.0, cars["departure"][known]
     return survival_of(odds, cars)
 
 
-def _seating(
-    cars: np.ndarray, survival: np.ndarray, chargers: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each car's chance of a charger, and its likeliest one, from draws of the departures.
-
-    A car takes the first free one in an order of its own. That order is drawn to fit the charger
-    that it really took, and is then still evenly random, so it tells nothing of who has left.
-    """
-    leaves = cars["arrival"] + (rng.random((_DRAWS, len(cars), 1)) < survival).sum(axis=2)
-    free_from, really_free_from = np.zeros((_DRAWS, chargers), int), np.zeros(chargers, int)
-    chance, likeliest = np.zeros(len(cars)), np.zeros(len(cars), int)
-    for k, car in enumerate(cars):
-        order = rng.permutation(chargers)
-        if car["charger"] != TURNED_AWAY:
-            first_free = (really_free_from[order] <= car["arrival"]).argmax()
-            order[order == car["charger"]], order[first_free] = order[first_free], car["charger"]
-            really_free_from[car["charger"]] = car["departure"]
-        free = free_from[:, order] <= car["arrival"]
-        seated, charger = free.any(axis=1), order[free.argmax(axis=1)]
-        free_from[seated, charger[seated]] = leaves[seated, k]
-        chance[k] = max(seated.mean(), 1 / _DRAWS)
-        likeliest[k] = np.bincount(charger, seated).argmax()
-    return chance, likeliest
+def _chance_of_a_charger(
+    cars: np.ndarray, survival: np.ndarray, chargers: int, seed: int
+) -> np.ndarray:
+    """For each car, the share of draws of the departures in which it finds one free."""
+    draws = np.random.default_rng([seed, 1]).random((_DRAWS, len(cars), 1))
+    leaves = cars["arrival"] + (draws < survival).sum(axis=2)
+    for k, arrival in enumerate(cars["arrival"]):
+        leaves[:, k] *= (leaves[:, :k] > arrival).sum(axis=1) < chargers
+    return (leaves > 0).mean(axis=0).clip(min=1 / _DRAWS)

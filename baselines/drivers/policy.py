@@ -35,7 +35,8 @@ class SurvivalMPC(MPC):
 
     def _car_slots(self, view: View, sessions: np.ndarray, site: SiteSlots) -> CarSlots:
         came, new = self._on_arrival(view, sessions)
-        self._meet(view, came[new], -sessions["arrival"][new])
+        if new.any():
+            self._meet(view, came[new], -sessions["arrival"][new])
         present = [_given_stay(self._survival[car.charger], -car.arrival) for car in sessions]
         coming, expected, counts = self.typical.coming(view, site.slots)
         survival = stacked([*present, *expected])
@@ -45,11 +46,10 @@ class SurvivalMPC(MPC):
 
     def _lasts_slots(self, view: View, cars: CarSlots) -> int:
         """At most an hour, and only while it expects about the cars that are there now."""
-        plugged, real = view.plugged.sum(), cars.spread(cars.sessions["arrival"] <= 0)
+        real = cars.spread(cars.sessions["arrival"] <= 0)
         drift = np.bincount(cars.slot, np.where(real, 1 - cars.presence, cars.presence))
-        lasts_slots = np.append(drift > MOST_DRIFT * plugged, True).argmax()
-        cut_short = cars.lengths[:plugged][cars.presence[cars.last[:plugged]] < 1]
-        return int(cut_short.min(initial=min(lasts_slots, max(1, round(1 / view.slot_hours)))))
+        drifted = np.append(drift > MOST_DRIFT * view.plugged.sum(), True)
+        return min(int(drifted.argmax()), max(1, round(1 / view.slot_hours)))
 
     def _meet(self, view: View, cars: np.ndarray, stayed_slots: np.ndarray) -> None:
         """Find the survival of cars that are seen for the first time."""

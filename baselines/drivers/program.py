@@ -12,6 +12,7 @@ from baselines.optimum.site_slots import SiteSlots
 from v2g_gym.model.problem import car_costs
 
 _CAUTION = 0.95  # the chance that a car gets what it is due at the horizon
+_NEGLIGIBLE = 1e-5  # of rho; smaller rates stall the structured solver
 
 
 def survival_program(
@@ -34,13 +35,12 @@ def survival_program(
     # What is due at the horizon falls with the length of the stay, so assume a short one.
     to_horizon = np.minimum(site.slots - sessions["arrival"], survival.shape[1] - 1)
     short_stay = (survival > _CAUTION * survival[each, to_horizon - 1, None]).sum(axis=1)
-    later_share = (1 - to_horizon / short_stay.clip(to_horizon)) * (
-        sessions["departure"] > site.slots
-    )
-    later_kwh = later_share * (sessions["target_kwh"] - came_kwh)
+    later_kwh = (sessions["target_kwh"] - came_kwh) * (1 - to_horizon / short_stay.clip(to_horizon))
+    later_kwh[sessions["departure"] <= site.slots] = 0.0
     cars = CarSlots(site, sessions, sessions["target_kwh"] - sessions["initial_kwh"] - later_kwh)
     expect_departures(cars, survival, np.delete(np.arange(cars.count), cars.last))
     weigh(cars, cars.spread(counts) * survival[places(cars)])
+    cars.per_lacking_kwh[cars.per_lacking_kwh < _NEGLIGIBLE * site.problem.rho] = 0.0
     return cars
 
 

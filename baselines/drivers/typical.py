@@ -2,14 +2,15 @@
 
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
+from scipy.special import softmax
 
 from v2g_gym import View
 from v2g_gym.engine.sample import Sample
 from v2g_gym.sites.departures import DepartureLaw
 from v2g_gym.sites.source import Source
 
-KINDS_A_DAY = 20
-_LEAST_CARS = 0.05  # a kind of which fewer are expected is not worth its variables
+KINDS_A_DAY = 60
+_LEAST_CARS = 0.02  # a kind of which fewer are expected is not worth its variables
 
 
 class TypicalCars:
@@ -42,15 +43,16 @@ class TypicalCars:
         """
         h, plugged = float(view.slot_hours), view.plugged.sum() - self._batteries
         now = ((24 * view.weekday + view.hour - self._week_hour + h / 2) % 168 // h).astype(int)
-        end = self._plugged.shape[1] - 1
-        apart = (self._plugged[np.arange(len(now)), np.minimum(now, end)] - plugged) ** 2.0
-        apart = np.where(now < end, apart, 1e30) / (2 + plugged / 4)
-        weights = np.exp(apart.min() - apart)
-        ahead = self._arrival - now[self._episode]
-        weights = (weights / weights.sum())[self._episode] * (ahead > 0) * (ahead < slots)
-        counts = np.bincount(self._kind, weights, len(self._cars))
+        covers = now < self._plugged.shape[1] - 1
+        apart = (self._plugged[covers, now[covers]] - plugged) ** 2 / (2 + plugged / 2)
+        weights, own = np.zeros(len(now)), np.flatnonzero(covers[self._episode])
+        weights[covers] = softmax(-apart) if covers.any() else 0.0
+        episode, kind = self._episode[own], self._kind[own]
+        ahead = self._arrival[own] - now[episode]
+        weights = weights[episode] * (ahead > 0) * (ahead < slots)
+        counts = np.bincount(kind, weights, len(self._cars))
         kinds = np.flatnonzero(counts > _LEAST_CARS)
-        rows, mean_ahead = self._cars[kinds], np.bincount(self._kind, weights * ahead)[kinds]
+        rows, mean_ahead = self._cars[kinds], np.bincount(kind, weights * ahead)[kinds]
         shift = np.rint(mean_ahead / counts[kinds]).astype(int) - rows["arrival"]
         for name in ("arrival", "departure", "stated_departure"):
             rows[name] += shift

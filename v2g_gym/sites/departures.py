@@ -127,14 +127,15 @@ class FittedLaw(GeneratedLaw):
         uncut = _quantile_cdf(tables, group, most_kwh)
 
         def below(need_kwh: np.ndarray) -> np.ndarray:
-            """A need beyond the most is cut to between half of that and all of it."""
-            if before.any():  # the car has had its share
-                need_kwh = need_kwh * slots / self._stays[:, None]
-            cut = (1 - uncut) * (2 * need_kwh / most_kwh - 1).clip(0, 1)
-            return np.minimum(_quantile_cdf(tables, group, need_kwh), uncut) + cut
+            # A car that came before slot 0 has had its share, and all of it fits its battery.
+            fits_kwh = cars["target_kwh"] - cars["min_kwh"] + _NEED_KWH
+            whole_kwh = np.minimum(need_kwh * slots / self._stays[:, None], fits_kwh)
+            # A need beyond the most is cut to between half of that and all of it.
+            cut = (1 - uncut) * (2 * whole_kwh / most_kwh - 1).clip(0, 1)
+            return np.minimum(_quantile_cdf(tables, group, whole_kwh), uncut) + cut
 
         need_kwh = cars["target_kwh"] - cars["initial_kwh"]
-        window_kwh = _NEED_KWH + 0.05 * need_kwh * before.any()  # those times are on a coarse grid
+        window_kwh = _NEED_KWH + 0.05 * need_kwh * (before.shape[1] > 1)  # for a grid of times
         likelihood = below(need_kwh + window_kwh) - below(need_kwh - window_kwh)
         return np.where(np.isnan(need_kwh), 1.0, likelihood + _UNLIKELY**2)
 
