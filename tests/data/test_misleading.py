@@ -44,6 +44,7 @@ def test_the_samples_of_series(follow, name, zone, count, mean):
         ("Price zone,Tariff period,Value", "4001,{t.hour},{v}"),
         ("n,Holiday,Revision,Wert", "{n},{t.day_of_week},3,{v}"),
         ("Zählpunkt,Faktor,Menge", "1234567890{n:02},1.5,{v}"),
+        ("DOY,Record,Rate class,Data", "{t.day_of_year},1{n:03},2,{v}"),
         ("Hour ending EST,Temperature,X", "{t.hour},{v}.5,{v}"),
     ],
 )
@@ -115,6 +116,8 @@ def test_weekends_keep_their_own_tariff(save, lines, weekend):
         ),
         (["Plan,Time,$/kWh", "A,07:00,0.3", "A,22:00,0.1", "B,00:00,0.2"], 'differ in "Plan"'),
         (["Days,From,To,$/kWh", "Mon-Sat,06:00,06:00,0.3", "Sun,00:00,24:00,0.1"], '"Days"'),
+        (["Month,Time,$/kWh", "1,07:00,0.3", "7,22:00,0.1"], 'differ in "Month"'),
+        (["Day,From,To,$/kWh", "Sat,00:00,24:00,0.3", "Sun,00:00,24:00,0.1"], 'differ in "Day"'),
         (["Days,From,To,$/kWh", "Mon-Fri,00:00,24:00,0.3"], '"Days" leaves out days'),
         (["Days,From,To,$/kWh", "Mon-Fri,07:00,22:00,0.3", "Weekend,00:00,24:00,0.1"], "cover"),
     ],
@@ -160,6 +163,7 @@ def test_rows_of_minutes_are_not_added_to_the_energy(save):
     [
         ("Station,EVSE ID", ["A,", "A,17", "B,", "C,"], 3),
         ("Station,EVSE ID", ["A,0", "B,0", "C,0", "D,9001"], 4),
+        ("Location,Charger ID", ["A,1", "B,1", "C,1"], 3),
         ("Station,Charger", ["A,1", "A,2", "B,1", "B,2"], 4),
         ("Station,Parking space", ["Garage,1", "Garage,2", "Garage,3", "Garage,3"], 3),
         ("Station,EVSE ID", ["Garage,7", "Garage,8", "Garage,9", "Renamed,9"], 3),
@@ -228,6 +232,8 @@ def test_one_record_is_a_session_but_a_summary_is_not(save):
     [
         ("Time,kW", '"%b %d, %I:%M %p"', 1),
         ("Time,kW", "%d %b %H:%M", 1),
+        ("Time,kW", "%B %d %H:%M", 1),
+        ("Time,kW", "%b %d %I %p", 1),
         ("Zeit,kW", "%d.%m. %H:%M", 1),
         ("Date,Time,kW", "%m/%d,%H:%M", 1),
         ("Date/Time,Electricity:Facility [J](Hourly)", " %m/%d  %H:%M:%S", 3.6e6),

@@ -13,6 +13,7 @@ from v2g_gym.data.times.timeline import Timeline
 
 _WEEKDAYS = r"(m[oa]|lun).*(fr|vr|ven)\w*|(week|work|working|business)days?|(werk|wochen)tage?s?"
 _WEEKEND = r"((sa|za).*(su|so|zo|dim)|weekend|wochenende|helg)\w*"
+_CALENDAR = re.compile("^(month|season|(week)?days?$|weekend)")
 _EVERY_DAY = r"|all(days|week)?|daily|everyday|taglich|mo.{,8}s[uo](n|nday|nntag)?"
 
 
@@ -29,6 +30,7 @@ def rows_by_day(table: Table) -> list[np.ndarray]:
         if (days[0] | days[1]).all() and not np.array_equal(*days):
             if not (days[0].any() and days[1].any()):
                 raise table.error(f"{toml(name)} leaves out days of the week; add rows for them")
+            table.selected.append(name)
             return days
     return []
 
@@ -43,10 +45,12 @@ def check_one_profile(table: Table, used: list[str], line: Timeline, values: np.
     overlap = np.where(steps_us == 0, differs, stated_us[order] > steps_us)
     # Without ends, two tariffs mix into a third. A mere label, like "peak", has one value.
     may_mix = np.isnan(stated_us).all() and len(set(steps_us)) > 1
-    for name in sorted(table.columns.keys() - used, key=lambda n: (len(set(table.texts(n))), n)):
+    others = table.columns.keys() - {*used, *table.selected}
+    for name in sorted(others, key=lambda name: (len(set(table.texts(name))), name)):
         labels = table.texts(name)[order]
         mixed = may_mix and len(set(zip(labels, values[order], strict=True))) > len(set(labels))
-        if len(set(labels)) > 1 and (overlap.any() or (mixed and table.kind(name) == "text")):
+        apart = (mixed and table.kind(name) == "text") or _CALENDAR.search(squash(name))
+        if len(set(labels)) > 1 and (overlap.any() or apart):
             choice = table.advise("where", {name: labels[order.argmin()]})
             raise table.error(
                 "has no dates like 2024-01-31, so it is a daily profile, but its rows "

@@ -109,7 +109,6 @@ def spell_counts(counts: dict[str, int]) -> str:
 
 
 def spell_length(length_us: int) -> str:
-    seconds = length_us / 1e6
-    if seconds < 60:
+    if (seconds := length_us / 1e6) < 60:
         return f"{seconds:g} s"
     return f"{seconds / 60:.3g} min" if seconds < 3600 else f"{seconds / 3600:,.6g} h"

@@ -54,7 +54,7 @@ def _intervals(quantity: Quantity, table: Table, parts: list[str]) -> pd.DataFra
     table.zone, time_us = line.zone, line.time_us
     if daily:
         time_us = (time_us + zone.utcoffset(None).total_seconds() * 1e6) % DAY_US
-        check_one_profile(table, [*times.every, name], line, values)
+        check_one_profile(table, [*start, *times.end, name], line, values)
         moved = f"{line.zone}, moved to {zone}"
         table.zone = "the site's clock" if "as given" in line.zone else moved
     elif table.repeats or options.year:

@@ -12,11 +12,13 @@ from v2g_gym.data.table import Table
 from v2g_gym.data.times.stamps import describe
 
 _PARTS = ("year|jahr|ar|ano|annee|yyyy", "month|monat|maned|mes|mois|mm", "day|tag|dag|dia|jour|dd")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_MONTH = (
+    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:[ru]+ary|ch|il|e|y|ust|t|t?ember|ober)?"
+)
 # A day and a month in either order, and perhaps a time. A bare 1.5 or 00-01 is something else.
 _YEARLESS = re.compile(
     rf"(?i)^(?=.*[:/a-z])(\d\d?|{_MONTH})[-/. ]+(\d\d?|{_MONTH})"
-    r"(?:[., ]+(\d\d?(?::\d\d){1,2}(?: ?[ap]m)?))?$"
+    r"(?:[., ]+(\d\d?(?::\d\d){0,2} ?[ap]m|\d\d?(?::\d\d){1,2}))?$"
 )
 _HOUR_LABEL = re.compile(r"(?:h|he|hr|hour|stunde|hora|period|p|sp|q)?[ _]?(\d{1,3})[ab]?", re.I)
 

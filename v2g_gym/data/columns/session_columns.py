@@ -98,6 +98,7 @@ def _keys(name: str, backwards: bool) -> set[str]:
     if backwards:  # "ID de la borne" is "borne ID"
         return {"".join(w for w in words_of(bare)[::-1] if w not in ("de", "du", "la", "di", "of"))}
     keys = {squash(bare), squash(bare.rpartition(".")[2]), squash(re.sub(r"[ _][hsw]$", "", bare))}
+    keys.add(squash(name.replace("%", "percent")))
     return keys | {_UNIT_SUFFIX.sub("", key) for key in keys}
 
 
@@ -188,7 +189,8 @@ def find_session_columns(table: Table) -> dict[str, list[str]]:
 def _identifying(table: Table, name: str) -> list[str]:
     """The charger's column, replaced or joined by another if it is blank or shared by several."""
     own = table.texts(name)
-    for other in (n for pattern in _PATTERNS["charger"] for n in _named(table, pattern)):
+    patterns = *_PATTERNS["charger"], _DEVICE, re.compile(f"(site|location|lot|garage){_ID}")
+    for other in (name for pattern in patterns for name in _named(table, pattern)):
         theirs = table.texts(other)
         if np.mean((own == "") & (theirs != "")) > 0.05 and len(set(theirs)) >= len(set(own)):
             return [other]

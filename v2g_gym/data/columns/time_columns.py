@@ -52,23 +52,16 @@ def _marks_start(name: str) -> bool:
 def find_time_columns(table: Table, parts: list[str]) -> TimeColumns:
     """`parts` are the columns that a date or time was joined from."""
     looks = {name: table.kind(name) for name in table.columns}
-    kinds = {
-        name: describe(table, name)
-        for name, look in looks.items()
-        if look in ("date", "clock") or _TIME_WORDS.search(squash(name))
-    }
+    timed = [n for n in looks if looks[n] in ("date", "clock") or _TIME_WORDS.search(squash(n))]
+    kinds = {name: describe(table, name) for name in timed}
     # A number may pass for a day or a time, like 45000 or 0.25, but not beside a plain one.
     plain = {kind for name, kind in kinds.items() if looks[name] != "number"}
     for name in [name for name in kinds if looks[name] == "number"]:
         has_unit = load_unit(name) or price_unit(name)
         if has_unit or (kinds[name] in ("day", "clock") and plain & {"stamp", kinds[name]}):
             del kinds[name]
-    periods = [
-        name
-        for name in table.columns
-        if _PERIOD.fullmatch(squash(name)) and all(map(str.isdecimal, table.sample(name) or [""]))
-    ]
-    periods = [name for name in periods if not kinds.get(name)]
+    periods = [n for n in table.columns if _PERIOD.fullmatch(squash(n)) and not kinds.get(n)]
+    periods = [name for name in periods if all(map(str.isdecimal, table.sample(name) or [""]))]
     every = [name for name, kind in kinds.items() if kind] + periods + parts
     names, given = listed(table.columns), table.options.time_column
     found = _recognise(table, kinds, periods) if given is None else _as_given(table, given)

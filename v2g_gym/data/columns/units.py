@@ -27,7 +27,7 @@ _WATTS = re.compile(
 )
 _AMOUNT_IN = re.compile(  # "Energy/kWh" is in kWh, not per kWh
     r"(?i)(power|energ\w+|electricity|consumption|usage|load|demand|volume|quantity|capacity|"
-    r"charged|delivered|leistung|verbrauch) ?/ ?$"
+    r"charged|delivered|amount|leistung|verbrauch) ?/ ?$"
 )
 _PER_TIME = re.compile(r" ?(/|per ) ?(\d+ ?(min|h)|interval|period|kwp?\b|session|hh\b|half)", re.I)
 _CODES = (

@@ -33,13 +33,14 @@ CARBON = Quantity(
     "carbon", re.compile("carbon|co2|emission|intensity"), units.carbon_unit, '"g/kWh" or "kg/MWh"'
 )
 _NOT_A_VALUE = re.compile(r"factor|reactive|kva|^(index|column1|unnamed\d+)$")
-_OTHER_QUANTITY = re.compile("temp|volt|freq|cost|amount")
+_OTHER_QUANTITY = re.compile("temp|volt|freq")
 # The last word of a column of whole numbers that is part of the time, or names something.
 _LABEL = re.compile(
-    r"(?<!per )\b(year|month|week|(week)?day|hour|hr|he|minute|quarter|period|interval|offset|dst|"
-    r"jahr|monat|tag|stunde|id|no|nr|number|row|pos|seq(uence)?|version|code|type|group|flag|status|"
-    r"quality|zone|area|node|ean|mpan|serial|account|channel)( ending| beginning| [a-z]{2,3}[tc])?$"
+    r"(?<!per )\b(year|month|week|day|hour|hr|he|minute|period|interval|offset|jahr|monat|stunde|"
+    r"id|no|nr|number|row|pos|seq(uence)?|version|code|type|group|flag|status|quality|zone|area|"
+    r"node|ean|mpan|serial|\w*nummer|channel)( ending| beginning| [a-z]{2,3}[tc])?$"
 )
+_NAMED, _VARYING, _MISNAMED, _CONSTANT, _OTHER, _UNLIKELY, _NEVER = range(7)
 _SERIES_NAME = re.compile(
     r"(price|bidding|market|load|delivery)?(area|zone|node|region|meter|mpan|building|entity|sensor)"
     r"(id|name|code)?"
@@ -57,24 +58,19 @@ def find_value_column(table: Table, times: TimeColumns, quantity: Quantity) -> s
 
 def _recognise(table: Table, times: TimeColumns, quantity: Quantity) -> str:
     others = [name for name in table.columns if name not in times.every]
-    numeric = [name for name in others if holds_numbers(table, name)]
-    foreign = units.price_unit if quantity is LOAD else units.load_unit
-    worded = [name for name in numeric if quantity.words.search(fold(name)) and not foreign(name)]
-    numeric = [n for n in numeric if quantity.parse_unit(n) or not _is_label(table, n, n in worded)]
-    plain = [name for name in numeric if not _NOT_A_VALUE.search(squash(name))]
-    likely = [name for name in plain if quantity.parse_unit(name) or name in worded]
-    varying = [name for name in plain if name in likely or not _OTHER_QUANTITY.search(fold(name))]
-    varying = [name for name in varying if len(table) < 4 or len(set(table.sample(name))) > 1]
-    fitting = [name for name in varying if not foreign(name)]  # kWh are a price only at a pinch
-    if likely and set(likely).isdisjoint(varying):
-        likely = fitting + likely
-    if len(likely) > 1:  # list the empty ones too, or the file would seem to lack them
-        likely += [n for n in others if table.kind(n) == "blank" and quantity.parse_unit(n)]
-    unfolded = ["value"] if any("unfolded" in note for note in table.notes) else []
-    lone = others if len(others) == 1 else []
-    found = unfolded or likely or fitting or varying or plain or numeric or lone
+    ranks = {name: _rank(table, name, quantity) for name in others if holds_numbers(table, name)}
+    blank = [name for name in others if table.kind(name) == "blank"]
+    best = min(ranks.values(), default=_NEVER)
+    worst = _UNLIKELY if len(ranks) + len(blank) == 1 else _OTHER  # alone, even a counter will do
+    found = [name for name in ranks if ranks[name] == best <= worst]
+    if best == _NAMED and not any(_varies(table, name) for name in found):
+        found = [name for name in ranks if ranks[name] == _VARYING] + found
+    if best == _NAMED and len(found) > 1:  # or the file would seem to lack the empty ones
+        found += filter(quantity.parse_unit, blank)
+    if any("unfolded" in note for note in table.notes):
+        return "value"
+    found = sorted(others if len(others) == 1 else found, key=is_secondary)
     if len(found) > 1:
-        found.sort(key=lambda name: (is_secondary(name), name not in varying))
         raise table.error(
             f"{len(found)} columns could be the {quantity.name}: {listed(found)}; choose one, "
             f"as in column = {toml(found[0])}"
@@ -87,16 +83,37 @@ def _recognise(table: Table, times: TimeColumns, quantity: Quantity) -> str:
     return found[0]
 
 
-def _is_label(table: Table, name: str, worded: bool) -> bool:
-    """Whether a column is an identifier, a part of the time, a flag or a counter."""
-    sample, words = table.sample(name), "" if name[-1].isdigit() else " ".join(words_of(name))
-    if not all(re.fullmatch(r"-?\d+([.,]0)?", text) for text in sample):
-        return False
-    if _LABEL.search(words) or min(map(len, sample)) > 9:
-        return True
-    counts = pd.to_numeric(pd.Series(table.texts(name)), errors="coerce").value_counts()
-    in_turn = sorted(counts.index) in ([*range(first, first + len(counts))] for first in (0, 1))
-    return in_turn and not worded and (len(counts) <= 2 or counts.max() <= 2 * counts.min())
+def _rank(table: Table, name: str, quantity: Quantity) -> int:
+    """How likely a column of numbers is to hold the values. The lowest rank wins."""
+    foreign = (units.price_unit if quantity is LOAD else units.load_unit)(name)
+    worded = quantity.words.search(fold(name)) and not foreign
+    whole = all(re.fullmatch(r"-?\d+([.,]0)?", text) for text in table.sample(name))
+    if whole and not quantity.parse_unit(name):
+        numbers = pd.to_numeric(pd.Series(table.texts(name)), errors="coerce").dropna()
+        label = _LABEL.search(" ".join(words_of(name))) and not name[-1].isdigit()
+        if label or numbers.min() > 1e9:
+            return _NEVER
+        if not _varies(table, name) or (not worded and _counts(numbers)):
+            return _OTHER if worded else _UNLIKELY
+    if _NOT_A_VALUE.search(squash(name)):
+        return _OTHER
+    if worded or quantity.parse_unit(name):
+        return _NAMED
+    if _OTHER_QUANTITY.search(fold(name)):
+        return _UNLIKELY
+    return _CONSTANT if not _varies(table, name) else _MISNAMED if foreign else _VARYING
+
+
+def _varies(table: Table, name: str) -> bool:
+    return len(table) < 4 or len(set(table.sample(name))) > 1
+
+
+def _counts(numbers: pd.Series) -> bool:
+    """Whether they count up, or go round from 0 or 1 like hours or a flag."""
+    times = numbers.value_counts()
+    cyclic = numbers.min() in (0, 1) and len(times) == np.ptp(numbers) + 1
+    even = len(times) <= 2 or times.max() <= 2 * times.min()
+    return (cyclic and even) or set(numbers.diff()[1:]) <= {0, 1}
 
 
 def _check_one_series(table: Table, times: TimeColumns, value: str) -> None:

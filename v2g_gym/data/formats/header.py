@@ -44,10 +44,8 @@ def find_header(rows: list[Sequence[Any]]) -> Header | None:
     dated = sum("date" in row and count > 1 for row, count in zip(kinds, filled, strict=True))
     numbered = sum(row.count("number") > 1 for row in kinds)
     anchor = "date" if dated and 4 * dated >= numbered else "number"
-    marks = [
-        row.index(anchor) if anchor in row and count > 1 else None
-        for row, count in zip(kinds, filled, strict=True)
-    ]
+    pairs = zip(kinds, filled, strict=True)
+    marks = [row.index(anchor) if anchor in row and count > 1 else None for row, count in pairs]
     votes = Counter(mark for mark in reversed(marks) if mark is not None)
     if not votes:
         return None

@@ -121,11 +121,8 @@ def _columns(node: Any, source: str, entries: Counter[str]) -> Columns:
         keys = list(dict.fromkeys(key for column in node.values() for key in column))
         rows = ({name: column.get(key) for name, column in node.items()} for key in keys)
         return {"index": keys, **_from_records(list(rows), source, entries)}
-    lists = {
-        key: cells
-        for key, cells in node.items()
-        if isinstance(cells, list) and cells and not any(isinstance(c, dict | list) for c in cells)
-    }
+    lists = {key: cells for key, cells in node.items() if isinstance(cells, list) and cells}
+    lists = {key: lists[key] for key in lists if {dict, list}.isdisjoint(map(type, lists[key]))}
     return lists if len(lists) > 1 and len(set(map(len, lists.values()))) == 1 else {}
 
 

@@ -1,5 +1,6 @@
 """The interval of each row of a series, across clock changes."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -120,15 +121,11 @@ def _decide_marks(table: Table, stamps: Stamps, wall_us: np.ndarray) -> str:
         table.notes.append(f"stamps mark the end of each interval, as {why}")
         return "end"
     times = np.unique(wall_us[~np.isnan(wall_us)])
-    late = _late_midnights(wall_us)
-    if late.any():
+    shifted = len(times) > 3 and times[-1] % DAY_US == 0
+    shifted = shifted and times[0] % DAY_US == times[1] - times[0] <= HOUR_US
+    if (late := _late_midnights(wall_us)).any():
         sign, row = "midnight comes at the end of its date", late.argmax()
-    elif (
-        len(times) > 3
-        and times[-1] % DAY_US == 0
-        and times[0] % DAY_US == times[1] - times[0] <= HOUR_US
-        and not any(word in name.lower() for word in ("start", "begin", "from"))
-    ):
+    elif shifted and not re.search("start|begin|from", name, re.I):
         sign = "the first is one step past midnight, the last at midnight"
         row = np.nanargmin(wall_us)
     else:
