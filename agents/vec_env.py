@@ -12,14 +12,18 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from v2g_gym import InputError
+from v2g_gym.cars import CarVectorEnv
 from v2g_gym.engine.batch import Batch
 from v2g_gym.engine.keywords import Keywords
 from v2g_gym.kernel.state import REWARD
-from v2g_gym.learn.batch import LearnBatch
+from v2g_gym.learn.batch import LearnBatch, ViewKeywords
 
 
 class JointVecEnv(VecEnv):
     """A `VecEnv` without separate environments: all share one object's attributes."""
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -77,11 +81,8 @@ class V2GVecEnv(JointVecEnv):
     ) -> None:
         if keywords.pop("render_mode", None) is not None:
             raise InputError('V2GVecEnv does not render; use gym.make("V2G-v0", render_mode=...)')
-        self.batch, self.full_info = (
-            self.batch_type(num_envs, threads=threads, **keywords),
-            full_info,
-        )
-        self.layout, self.render_mode = self.batch.layout, None
+        self.batch = self.batch_type(num_envs, threads=threads, **keywords)
+        self.layout, self.render_mode, self.full_info = self.batch.layout, None, full_info
         super().__init__(self.batch.envs, *self.batch.spaces())
         self._generators: list[Any] = [None] * self.num_envs
         self._returns, self._slot, self._began = np.zeros(self.num_envs), 0, time.time()
@@ -105,15 +106,11 @@ class V2GVecEnv(JointVecEnv):
         self._returns[:], self._slot = 0.0, 0
         return observation
 
-    def step_async(self, actions: np.ndarray) -> None:
-        self._action = self.batch.read_action(
-            actions, (self.num_envs, *(self.action_space.shape or ()))
-        )
-
     def step_wait(self) -> VecEnvStepReturn:
         if not self.batch.started:
             raise RuntimeError("no episode is running; call reset() first")
-        step = self.batch.step(self._action)
+        shape = self.num_envs, *(self.action_space.shape or ())
+        step = self.batch.step(self.batch.read_action(self._actions, shape))
         self._returns += step.outcome[REWARD]
         self._slot += 1
         columns: dict[str, Any] = {"TimeLimit.truncated": [False] * self.num_envs}
@@ -150,3 +147,54 @@ class LearnVecEnv(V2GVecEnv):
     """
 
     batch_type = LearnBatch
+
+
+class CarVecEnv(JointVecEnv):
+    """`v2g_gym.cars.CarVectorEnv` for Stable-Baselines3. Episode statistics are those of stays.
+
+    Args:
+        sites: there are `sites` × chargers environments, so keep `n_steps` small.
+        levels: makes the action discrete, for DQN.
+        seed: that of the first reset.
+        keywords: those of `CarVectorEnv`.
+
+    Raises:
+        InputError: an argument, or a file that it names, cannot be used.
+    """
+
+    def __init__(
+        self,
+        sites: int = 16,
+        *,
+        levels: int | None = None,
+        seed: int | None = None,
+        **keywords: Unpack[ViewKeywords],
+    ) -> None:
+        self.cars = cars = CarVectorEnv(sites, levels=levels, autoreset_mode="SameStep", **keywords)
+        self.batch, self.layout, self.render_mode = cars.batch, cars.layout, None
+        super().__init__(cars.num_envs, cars.single_observation_space, cars.single_action_space)
+        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+        self._began = time.time()
+        if seed is not None:
+            self.seed(seed)
+
+    def reset(self) -> np.ndarray:
+        observation, info = self.cars.reset(seed=self._seeds[0], options=self._options[0])
+        self._reset_seeds()
+        self._reset_options()
+        self._returns[:], self._lengths[:] = 0.0, info["plugged"]
+        return observation
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observation, rewards, ended, _, info = self.cars.step(self._actions)
+        self._returns += rewards
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        seconds = round(time.time() - self._began, 6)
+        for env in np.flatnonzero(ended).tolist():
+            own = infos[env]
+            own["terminal_observation"], own["TimeLimit.truncated"] = info["final_obs"][env], False
+            if length := int(self._lengths[env]):  # a vacancy is no episode worth reporting
+                own["episode"] = {"r": self._returns[env].item(), "l": length, "t": seconds}
+        self._returns[ended], self._lengths[ended] = 0.0, 0
+        self._lengths += info["plugged"]
+        return observation, rewards.astype(np.float32), ended, infos

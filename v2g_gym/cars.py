@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from v2g_gym.errors import InputError, check_integer
 from v2g_gym.learn.batch import LearnBatch, ViewKeywords
-from v2g_gym.learn.spaces import HasView, LearnSpace
+from v2g_gym.learn.spaces import HasView, LearnSpace, renamed
 from v2g_gym.learn.stays import StayScheduler
 from v2g_gym.limits import MAX_ENVS
 from v2g_gym.model.layout import Layout
@@ -62,6 +62,9 @@ class CarVectorEnv(gym.vector.VectorEnv, HasView):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._stays: StayScheduler | None = None
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(renamed(attributes))
 
     @property
     def layout(self) -> Layout:

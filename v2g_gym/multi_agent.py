@@ -19,21 +19,6 @@ require_extra("multi-agent", "pettingzoo")
 from pettingzoo import ParallelEnv  # noqa: E402
 
 
-def parallel_env(
-    rewards: str | None = None, *, view: str | None = None, **env_keywords: Any
-) -> "V2GParallelEnv":
-    """V2G-v0 with an agent for each charger.
-
-    Args:
-        rewards: with "team", the default, each agent gets the single-agent reward. With "charger"
-            each gets its own part of it, and the parts sum to it. The per-car view has "team"
-            and its own default, "difference": what the agent's choice saved the site.
-        view: "car" gives each agent the observation, action and guard of the per-car view.
-        env_keywords: those of `gym.make("V2G-v0")`, or with the view those of `CarVectorEnv`.
-    """
-    return V2GParallelEnv(rewards, view=view, **env_keywords)
-
-
 class V2GParallelEnv(ParallelEnv):
     """Agents `charger_0`, ... all live for the whole episode; a vacant one's action is ignored.
 
@@ -41,7 +26,11 @@ class V2GParallelEnv(ParallelEnv):
     action is `Box(-1, 1, (1,))`. `state()` is the observation of `env`, the single-agent env.
 
     Args:
-        rewards, view, env_keywords: as for `parallel_env`.
+        rewards: with "team", the default, each agent gets the single-agent reward. With "charger"
+            each gets its own part of it, and the parts sum to it. The per-car view has "team"
+            and its own default, "difference": what the agent's choice saved the site.
+        view: "car" gives each agent the observation, action and guard of the per-car view.
+        env_keywords: those of `gym.make("V2G-v0")`, or with the view those of `CarVectorEnv`.
     """
 
     metadata = {**V2GEnv.metadata, "name": "v2g_v0", "is_parallelizable": True}
@@ -51,9 +40,8 @@ class V2GParallelEnv(ParallelEnv):
     ) -> None:
         self.per_car = view is not None and check_choice(view, ("car",), "view") == "car"
         choices = ("difference", "team") if self.per_car else ("team", "charger")
-        self.rewards = check_choice(choices[0] if rewards is None else rewards, choices, "rewards")
-        self.team = self.rewards == "team"
-        if self.rewards == "difference" and env_keywords.get("reward") == "cost":
+        self.team = check_choice(rewards or choices[0], choices, "rewards") == "team"
+        if self.per_car and not self.team and env_keywords.get("reward") == "cost":
             raise InputError('reward="cost" is that of the whole site; add rewards="team"')
         make: Any = functools.partial(V2GLearnEnv, control="charger") if self.per_car else V2GEnv
         self.env = env = make(**env_keywords)
@@ -108,10 +96,10 @@ class V2GParallelEnv(ParallelEnv):
         state, reward, ended, _, info = self.env.step(action)
         requested_kw, power_kw = info.pop("requested_kw"), info.pop("power_kw")
         rewards = [reward] * len(agents)
-        if self.rewards == "difference":
-            rewards = self.env.batch.car_rewards()[0].tolist()
-        elif self.rewards == "charger":
-            rewards = self.env.batch.charger_rewards(power_kw[None])[0].tolist()
+        if not self.team:
+            batch = self.env.batch
+            parts = batch.car_rewards() if self.per_car else batch.charger_rewards(power_kw[None])
+            rewards = parts[0].tolist()
         if ended:
             self.agents = []
         infos = {
@@ -136,6 +124,9 @@ class V2GParallelEnv(ParallelEnv):
 
     def close(self) -> None:
         self.env.close()
+
+
+parallel_env = V2GParallelEnv  # PettingZoo's name for what makes an env
 
 
 def agent_layout(layout: Layout) -> Layout:

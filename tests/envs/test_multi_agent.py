@@ -80,7 +80,7 @@ def test_agents_see_their_steps_and_the_grid_and_pay_own_terms():
     busy = SiteCost("busy", lambda site, ops: ops.square(site.load_kw))
     keywords = OPTIONS | {"site": "realistic", "chargers": 6, "costs": ["ageing", busy]}
     team, single = parallel_env(rewards="charger", **keywords), gym.make("V2G-v0", **keywords)
-    team.reset(seed=0), single.reset(seed=0)
+    team.reset(seed=1), single.reset(seed=1)
     layout, states = single.unwrapped.layout, []
     for _ in range(60):
         observations, rewards, *_ = team.step({agent: [0.7] for agent in team.agents})

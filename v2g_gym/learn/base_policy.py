@@ -6,7 +6,6 @@ whose expected load is high to those where it is low.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,39 +13,12 @@ from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import due_kwh, full_power_kw, power_for_kw
 from v2g_gym.kernel.forecast import expected_departure, foresee
 from v2g_gym.kernel.jit import Record, inline, inner
-from v2g_gym.kernel.state import State, private, record
+from v2g_gym.kernel.state import State
+from v2g_gym.learn.state import Outlook, ViewState
 
-# Gaussian exploration around 0 should move a car by about its steady rate, not by its full power.
+# A small action a adds this times a of a car's full power: about a usual steady rate.
 ACTION_GAIN = 0.3
-USUAL_OCCUPANCY = 0.4  # of the built-in sites, in their busy hours
-
-# What is worked out for a car before each decision.
-BASE_POLICY = record(
-    deadline_slots=np.int64,
-    seen_slots=np.int64,  # of those, how many the forecast shows
-    need_kwh=float,
-    steady_kw=float,
-    load_rise_kw=float,  # the mean expected load of its stay, less the present one
-    power_kw=float,
-)
-
-
-class Outlook(NamedTuple):
-    """Working space of one thread: the forecast, from this slot on. Sums exclude their index."""
-
-    load_kw: np.ndarray  # the base load, plus the steady rates of the cars present
-    price: np.ndarray
-    export_price: np.ndarray
-    carbon: np.ndarray
-    ending_kw: np.ndarray  # changes of a sum of rates, at the slots where stays end; 0 between uses
-    load_sum_kw: np.ndarray
-    price_sum: np.ndarray
-    slope_sum: np.ndarray  # of the site's cost, for one more kW
-    cheaper_slots: np.ndarray  # than this one
-
-
-def new_outlook(slots: int) -> Outlook:
-    return Outlook(*(private(slots + 1, np.float64) for _ in Outlook._fields))
+USUAL_OCCUPANCY = 0.4  # the share of chargers in use at which the site's action has that gain
 
 
 @inline
@@ -55,18 +27,15 @@ def steady_rate_kw(car: Record, need_kwh: float, hours: float) -> float:
 
 
 @inner
-def run_base_policy(
-    state: State, env: int, hedge_slots: int, bases: np.ndarray, outlook: Outlook
-) -> int:
-    """Fill `bases` (N,) and the outlook's load from what is observed. Return the slots seen."""
+def run_base_policy(state: State, view: ViewState, outlook: Outlook, env: int) -> int:
+    """Fill `view.bases` and the outlook's load from what is observed. Return the slots seen."""
     episode, slots = state.episodes[env], state.series.shape[2]
     slot, h, load_kw = episode.slot, episode.slot_hours, outlook.load_kw
     window = foresee(state, env, np.int64(st.BASE_LOAD), slots, load_kw)
-    cars_kw = 0.0
-    for k in range(episode.cars):
-        charger = state.plugged[env, k]
+    bases, cars_kw = view.bases[env], 0.0
+    for charger in state.plugged[env, : episode.cars]:
         car, base = state.sessions[env, np.uint32(state.occupant[env, charger])], bases[charger]
-        early_slots = 0 if car.stationary else hedge_slots
+        early_slots = 0 if car.stationary else view.settings[0].hedge_slots
         departure = max(expected_departure(car, slot) - early_slots, slot + 1)
         base.deadline_slots = min(departure, slots) - slot
         base.seen_slots = min(base.deadline_slots, window)
@@ -82,8 +51,7 @@ def run_base_policy(
         outlook.load_sum_kw[lead + 1], outlook.ending_kw[lead + 1] = sum_kw, 0.0
 
     site_per_kw2 = episode.site_costs.per_kw2
-    for k in range(episode.cars):
-        charger = state.plugged[env, k]
+    for charger in state.plugged[env, : episode.cars]:
         car, base = state.sessions[env, np.uint32(state.occupant[env, charger])], bases[charger]
         base.load_rise_kw = outlook.load_sum_kw[base.seen_slots] / base.seen_slots - load_kw[0]
         base.power_kw = base.steady_kw
@@ -95,21 +63,18 @@ def run_base_policy(
 
 
 @inline
-def action_gain(chargers: int, cars: int, by_charger: bool) -> float:
-    """A small action a changes a car's power by this times a, in shares of its full power.
-
-    The site's gain shrinks as more cars share it. Otherwise exploring in the hours with many cars
-    would drown what there is to learn in the others.
-    """
-    usual_cars = 1 - USUAL_OCCUPANCY + USUAL_OCCUPANCY * chargers  # 1 at a single charger
-    return ACTION_GAIN * (1.0 if by_charger else math.sqrt(usual_cars / max(cars, 1)))
-
-
-@inline
-def requested_kw(car: Record, base_kw: float, action: float, gain: float) -> float:
+def request_powers(
+    state: State, view: ViewState, env: int, action: np.ndarray, request_kw: np.ndarray
+) -> None:
     """Linear near the base power. The sixth power takes over late, to reach the limits at ±1."""
-    size = min(abs(action), 1.0)
-    range_kw = car.max_power_kw - base_kw if action > 0 else base_kw - car.min_power_kw
-    linear_kw = min(gain * full_power_kw(car), range_kw)
-    change_kw = linear_kw * size + (range_kw - linear_kw) * size**6
-    return base_kw + change_kw if action > 0 else base_kw - change_kw
+    cars, by_charger, gain = state.episodes[env].cars, view.settings[0].by_charger, ACTION_GAIN
+    if not by_charger:  # or exploring in hours with many cars would drown out the other hours
+        usual_cars = 1 - USUAL_OCCUPANCY + USUAL_OCCUPANCY * len(request_kw)  # 1 of one charger
+        gain *= math.sqrt(usual_cars / max(cars, 1))
+    for charger in state.plugged[env, :cars]:
+        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
+        asked, base_kw = action[charger * by_charger], view.bases[env, charger].power_kw
+        range_kw = car.max_power_kw - base_kw if asked > 0 else base_kw - car.min_power_kw
+        size, linear_kw = min(abs(asked), 1.0), min(gain * full_power_kw(car), range_kw)
+        change_kw = linear_kw * size + (range_kw - linear_kw) * size**6
+        request_kw[charger] = base_kw + math.copysign(change_kw, asked)

@@ -8,19 +8,18 @@ import numpy as np
 
 from v2g_gym.engine.batch import Batch, Step, check_finite
 from v2g_gym.engine.keywords import Keywords, open_source
+from v2g_gym.engine.sample import Sample
 from v2g_gym.errors import InputError, check_choice
 from v2g_gym.kernel.guard import new_claims
-from v2g_gym.kernel.state import OUTCOME_ROWS, REWARD, new_scratch
+from v2g_gym.kernel.state import OUTCOME_ROWS, REWARD, private
 from v2g_gym.kernel.step import count_beyond
+from v2g_gym.learn import state as arrays
 from v2g_gym.learn import step as kernel
-from v2g_gym.learn.base_policy import BASE_POLICY, new_outlook
-from v2g_gym.learn.extras import EXTRA_VALUES, MARGINS, observe_extras
+from v2g_gym.learn.extras import EXTRA_VALUES, GROUPS, observe_extras
 from v2g_gym.learn.features import CAR_SIZE
 from v2g_gym.learn.own_costs import OwnSavings
-from v2g_gym.learn.reward import ACCOUNT, HINDSIGHT_ROWS, TWIN
-from v2g_gym.learn.spaces import HasView, LearnSpace, ViewSpec
+from v2g_gym.learn.spaces import HasView, LearnSpace, ViewSpec, renamed
 from v2g_gym.limits import check_state_size
-from v2g_gym.model.grid import GridRows
 from v2g_gym.sites.source import Source
 
 _TRIAL_EPISODES, _TRIAL_ACTION = 8, 0.5  # a few days of exploring, to scale the rewards
@@ -57,13 +56,8 @@ class LearnBatch(Batch, HasView):
         source = source or open_source(**keywords)
         if extras is None:
             shape = source.shape
-            on = {
-                "steps": shape.discrete,
-                "grid": shape.grid,
-                "costs": shape.costs,
-                "drivers": hedge,
-            }
-            extras = [group for group in on if on[group]]
+            options = shape.discrete, shape.grid, shape.costs, hedge
+            extras = [group for group, on in zip(GROUPS, options, strict=True) if on]
         hours = _hedge_hours(source) if hedge is True else hedge or 0.0
         control = check_choice(control, ("site", "charger"), "control")
         self.view, self.against_twin = ViewSpec(control, levels, extras, hours), reward == "shaped"
@@ -83,49 +77,48 @@ class LearnBatch(Batch, HasView):
     def _allocate(self) -> None:
         view, chargers = self.view, self.layout.chargers
         twin_slots, cells = self.slots if self.against_twin else 0, (self.envs, chargers)
-        check_state_size(self.envs * chargers * twin_slots * TWIN.itemsize, *cells, self.slots)
-        super()._allocate()
-        settings = np.zeros(1, kernel.SETTINGS)
-        settings["by_charger"], settings["car_size"] = (
-            view.control == "charger",
-            len(view.car_values),
+        check_state_size(
+            self.envs * chargers * twin_slots * arrays.TWIN.itemsize, *cells, self.slots
         )
+        super()._allocate()
+        settings = np.zeros(1, arrays.SETTINGS)
+        settings["by_charger"] = view.control == "charger"
+        settings["car_size"] = len(view.car_values)
         settings["guard"], settings["shaped"] = self.layout.guard, self.against_twin
         settings["hedge_slots"] = round(view.hedge * 60 / self.layout.slot_minutes)
         settings["reward_scale"] = self.reward_scale
-        self.view_state = kernel.ViewState(
+        self.view_state = arrays.ViewState(
             settings=settings,
-            bases=np.zeros(cells, BASE_POLICY),
-            accounts=np.zeros(cells, ACCOUNT),
-            twin=np.zeros((self.envs, twin_slots, chargers), TWIN),
-            hindsight=np.zeros((self.envs, HINDSIGHT_ROWS, self.slots + 1)),
+            bases=np.zeros(cells, arrays.BASE_POLICY),
+            accounts=np.zeros(cells, arrays.ACCOUNT),
+            twin=np.zeros((self.envs, twin_slots, chargers), arrays.TWIN),
+            hindsight=np.zeros((self.envs, arrays.HINDSIGHT_ROWS, self.slots + 1)),
             car_rewards=np.zeros(cells),
             twin_kwh=np.zeros(cells if self.own_costs else (0, 0)),
         )
         self._arrays = self._arrays, tuple(self.view_state)
         self._extras = np.array([EXTRA_VALUES.index(name) for name in view.car_values[CAR_SIZE:]])
-        self._grid = tuple(GridRows.of(self.playing.shape.grid, chargers, self.slots))
 
     def _new_scratch(self) -> tuple[Any, ...]:
         chargers, slots = self.layout.chargers, self.slots
-        return tuple(
-            map(tuple, (new_scratch(chargers), new_claims(chargers, slots), new_outlook(slots)))
-        )
+        outlook = tuple(private(slots + 1, float) for _ in arrays.Outlook._fields)
+        for_twin = private(chargers, float), np.zeros((OUTCOME_ROWS, 1))
+        return self._new_work(), tuple(new_claims(chargers, slots)), outlook, for_twin
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        super().__setstate__(attributes)
-        for own, stored in zip(self.view_state, attributes["view_state"], strict=True):
-            own[...] = stored
+        stored = renamed(attributes)["view_state"]
+        super().__setstate__(renamed(attributes) | {"against_twin": stored.twin.size > 0})
+        for own, kept in zip(self.view_state[1:], stored[1:], strict=True):  # all but the settings
+            own[...] = kept
 
     def _start(self, part: int, envs: np.ndarray, fresh: bool, observation: np.ndarray) -> None:
-        work = np.zeros(self.layout.chargers), np.zeros((OUTCOME_ROWS, 1))
-        kernel.start(self._arrays, self._scratch[part], envs, fresh, *work, observation)
+        kernel.start(self._arrays, self._scratch[part], envs, fresh, observation)
         if len(self._extras):
             self._observe_extras(envs, observation)
 
     def _observe_extras(self, envs: np.ndarray, observation: np.ndarray) -> None:
-        margins = np.zeros(self.layout.chargers, MARGINS)
-        observe_extras(self._arrays, self._grid, margins, envs, self._extras, observation)
+        margins_kw = np.empty((2, self.layout.chargers))
+        observe_extras(self._arrays, envs, self._extras, margins_kw, observation)
 
     def resume(self, envs: np.ndarray, observation: np.ndarray) -> None:
         """Let paused environments go on, and observe them."""
@@ -157,14 +150,11 @@ class LearnBatch(Batch, HasView):
 def _hedge_hours(source: Source) -> float:
     """By how much the drivers of the training episodes overstate their stays, but for a few."""
     try:
-        trial = LearnBatch(8 * _TRIAL_EPISODES, source=source.training(), threads=1, reward="cost")
+        cars = Sample.draw(source.training()).cars
     except InputError as error:
         raise InputError(f"hedge=True: {error}, or give hedge in hours") from None
-    trial.begin([0, 0, 2])
-    sessions = trial.state.sessions
-    cars = sessions[np.arange(sessions.shape[1]) < trial.state.episodes["sessions"][:, None]]
     late_slots = np.append(cars["stated_departure"] - cars["departure"], 0).clip(min=0)
-    return np.quantile(late_slots, _HEDGED_SHARE, method="higher") * trial.layout.slot_minutes / 60
+    return np.quantile(late_slots, _HEDGED_SHARE, method="higher") * source.shape.slot_minutes / 60
 
 
 def _reward_scales(batch: LearnBatch) -> tuple[float, float]:

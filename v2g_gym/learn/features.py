@@ -13,7 +13,8 @@ from v2g_gym.kernel.costs import site_slope
 from v2g_gym.kernel.forecast import foresee, site_limits_kw
 from v2g_gym.kernel.jit import Record, inline, inner
 from v2g_gym.kernel.state import State, record
-from v2g_gym.learn.base_policy import Outlook, run_base_policy
+from v2g_gym.learn.base_policy import run_base_policy
+from v2g_gym.learn.state import Outlook, ViewState
 
 BOUND = 4.0
 # `pull` divides by the cost's curvature, and linear costs have none. At the meter, a rise of a
@@ -69,36 +70,25 @@ def soft(value: float) -> float:
 
 @inner
 def observe_view(
-    state: State, env: int, settings: Record, bases: np.ndarray, outlook: Outlook, out: np.ndarray
+    state: State, view: ViewState, outlook: Outlook, env: int, out: np.ndarray
 ) -> None:
     """The site's values, then those of each charger or their mean over the cars present."""
-    episode = state.episodes[env]
+    episode, settings, bases = state.episodes[env], view.settings[0], view.bases[env]
     for k in range(len(out)):
         out[k] = 0.0
     site = out[:SITE_SIZE].view(SITE)[0]
     observe_clock(episode, state.series.shape[2], site)
     if episode.cars == 0:
         return
-    window = run_base_policy(state, env, settings.hedge_slots, bases, outlook)
+    window = run_base_policy(state, view, outlook, env)
     foresee_prices(state, env, window, outlook)
     full_kw = steady_kw = base_kw = 0.0
-    for k in range(episode.cars):
-        charger = state.plugged[env, k]
-        car, base = state.sessions[env, np.uint32(state.occupant[env, charger])], bases[charger]
+    for charger in state.plugged[env, : episode.cars]:
         first = SITE_SIZE + charger * settings.by_charger * settings.car_size
-        add_car(
-            car,
-            state.car_costs[env, charger],
-            base,
-            episode,
-            state.energy_kwh[env, charger],
-            outlook,
-            np.float32(1.0 if settings.by_charger else 1 / episode.cars),
-            out[first : first + CAR_SIZE].view(CAR)[0],
-        )
-        full_kw += full_power_kw(car)
-        steady_kw += base.steady_kw
-        base_kw += base.power_kw
+        add_car(state, view, outlook, env, charger, out[first : first + CAR_SIZE].view(CAR)[0])
+        full_kw += full_power_kw(state.sessions[env, np.uint32(state.occupant[env, charger])])
+        steady_kw += bases[charger].steady_kw
+        base_kw += bases[charger].power_kw
 
     occupancy, load_kw, costs = episode.cars / len(bases), outlook.load_kw[0], episode.site_costs
     per_kw = 4 * occupancy / max(full_kw, 1e-9)
@@ -159,16 +149,12 @@ def foresee_prices(state: State, env: int, window: int, outlook: Outlook) -> Non
 
 @inline
 def add_car(
-    car: Record,
-    cost: Record,
-    base: Record,
-    episode: Record,
-    energy_kwh: float,
-    outlook: Outlook,
-    weight: np.float32,
-    out: Record,
+    state: State, view: ViewState, outlook: Outlook, env: int, charger: int, out: Record
 ) -> None:
-    h, site = episode.slot_hours, episode.site_costs
+    episode, car = state.episodes[env], state.sessions[env, np.uint32(state.occupant[env, charger])]
+    cost, base = state.car_costs[env, charger], view.bases[env, charger]
+    weight = np.float32(1.0 if view.settings[0].by_charger else 1 / episode.cars)
+    h, site, energy_kwh = episode.slot_hours, episode.site_costs, state.energy_kwh[env, charger]
     left, seen = base.deadline_slots, base.seen_slots
     full_kw, per_seen = max(full_power_kw(car), 1e-9), 1 / seen
     per_kw, hours = 1 / full_kw, left * h
@@ -197,6 +183,5 @@ def add_car(
     out.room += weight * min((car.capacity_kwh - energy_kwh) * per_kw / 3, 2.0)
     out.load_rise += weight * soft(3 * base.load_rise_kw * per_kw / episode.cars)
     out.pull += weight * soft(4 * gain / curvature)
-    out.price_rank += (
-        weight * 2 * (base.steady_kw * per_kw - outlook.cheaper_slots[seen] * per_seen)
-    )
+    cheaper_share = outlook.cheaper_slots[seen] * per_seen
+    out.price_rank += weight * 2 * (base.steady_kw * per_kw - cheaper_share)

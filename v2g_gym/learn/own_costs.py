@@ -11,8 +11,7 @@ from v2g_gym.engine.own_costs import OwnCosts
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import due_kwh
 from v2g_gym.kernel.own_costs import hour_of_day
-from v2g_gym.learn.reward import LOAD, PRICE_SUM
-from v2g_gym.learn.step import ViewState
+from v2g_gym.learn.state import LOAD, PRICE_SUM, ViewState
 from v2g_gym.model.charger import columns
 from v2g_gym.model.costs import Fields
 
@@ -32,7 +31,7 @@ class OwnSavings:
 
     def book(self, power_kw: np.ndarray, twin_kwh: np.ndarray) -> np.ndarray:
         """Add to the cars' rewards, move their twins' energy on, and return each env's saving."""
-        saved = np.zeros((2, len(self.env)))  # each car's part of the whole, and its difference
+        saved = np.zeros((2, len(self.env)))  # a car's part of the whole; its difference reward
         if len(self.env) and any(cost.of == "car" for cost in self.costs):
             saved += self._in_car_terms(power_kw[self.places], twin_kwh)
         if len(self.env) and any(cost.of == "site" for cost in self.costs):
@@ -43,9 +42,8 @@ class OwnSavings:
     def _in_car_terms(self, power_kw: np.ndarray, twin_kwh: np.ndarray) -> np.ndarray:
         """The fall in the cost to come, less the slot's cost; the car's less its twin's."""
         env, slot, new = self.env, self.slot, self.cars.arrival == self.slot
-        before_kwh = np.stack(
-            [self.before_kwh, np.where(new, self.before_kwh, twin_kwh[self.places])]
-        )
+        twin_before_kwh = np.where(new, self.before_kwh, twin_kwh[self.places])
+        before_kwh = np.stack([self.before_kwh, twin_before_kwh])
         power_kw = np.stack([power_kw, self.view.twin["power_kw"][env, slot, self.charger]])
         after_kwh = self._energy_kwh(before_kwh, power_kw * self.h)
         twin_kwh[self.places] = after_kwh[1]
@@ -58,9 +56,8 @@ class OwnSavings:
         """At a steady rate from `slot` on: the stay's last slot, and the others as their middle."""
         cars, need_kwh, left = self.cars, self.due_kwh - energy_kwh, np.maximum(self.end - slot, 1)
         most_kwh = left * self.h * np.stack([cars.min_power_kw, cars.max_power_kw])
-        drawn_kwh = np.maximum(
-            need_kwh / cars.charge_efficiency, need_kwh * cars.discharge_efficiency
-        ).clip(*most_kwh)
+        per_kwh = np.where(need_kwh > 0, 1 / cars.charge_efficiency, cars.discharge_efficiency)
+        drawn_kwh = (need_kwh * per_kwh).clip(*most_kwh)
         sums, scale = self.view.hindsight[:, PRICE_SUM], self.state.episodes["price_scale"]
         price = scale[self.env] * (sums[self.env, self.end] - sums[self.env, slot]) / left
         leaving = np.array([0.0, 1.0])[:, None, None]
@@ -80,7 +77,7 @@ class OwnSavings:
         return self._cost("car", self.env, energy_kwh.shape, values | {"leaving": leaving})
 
     def _in_site_terms(self) -> np.ndarray:
-        """What taking back the changes to the expected load would cost: all cars', and each's."""
+        """What undoing the changes to the expected load would cost: all of them, or a car's."""
         accounts, left = self.view.accounts[self.places], self.end - self.slot
         changes_kw = accounts["later_kw"][:, None] * (np.arange(left.max()) < left[:, None])
         changes_kw[:, 0] = accounts["now_kw"]
@@ -92,10 +89,8 @@ class OwnSavings:
         # Rounded, so that a term that jumps at 0 kW still reads an idle slot as idle.
         chargers_kw = (self.view.hindsight[env, LOAD, slot] - base_kw - undone_kw).round(10)
         values = {"chargers_kw": chargers_kw, "load_kw": base_kw + chargers_kw, "price": price}
-        hour = hour_of_day(self.state.episodes["week_hour"][env], slot, self.h)
-        cost = self._cost(
-            "site", env, undone_kw.shape, values | {"base_load_kw": base_kw, "hour": hour}
-        )
+        values["hour"] = hour_of_day(self.state.episodes["week_hour"][env], slot, self.h)
+        cost = self._cost("site", env, undone_kw.shape, values | {"base_load_kw": base_kw})
         savings = (cost[1] - cost[0]) / np.bincount(shared)[shared], cost[2] - cost[0]
         return np.array([np.bincount(car, saving, len(left)) for saving in savings])
 
@@ -103,14 +98,8 @@ class OwnSavings:
         """The sum of the car's or the site's terms, on values that broadcast to `shape`."""
         total = np.zeros(shape)
         values |= {"hours": self.h, "rho": self.state.episodes["rho"][env]}
-
-        def flat(value: Any) -> np.ndarray:
-            return np.broadcast_to(value, shape).ravel()
-
-        fields = Fields(
-            {name: flat(value) for name, value in values.items()},
-            lambda name: flat(getattr(self.cars, name)),
-        )
+        flat = {name: np.broadcast_to(value, shape).ravel() for name, value in values.items()}
+        fields = Fields(flat, lambda name: np.resize(getattr(self.cars, name), total.size))
         for cost in self.costs:
             if cost.of == of and total.size:
                 cost.check_finite(term := cost.values(fields, total.size))

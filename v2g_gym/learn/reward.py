@@ -12,26 +12,9 @@ from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import due_kwh, reach_kwh
 from v2g_gym.kernel.costs import carbon_cost, linear_cost, meter_cost, site_slope
 from v2g_gym.kernel.jit import Record, inline
-from v2g_gym.kernel.state import State, record
-from v2g_gym.learn.base_policy import Outlook, steady_rate_kw
-
-# Rows of an environment's hindsight: the load to be expected, and running sums of the prices.
-LOAD, PRICE_SUM, EXPORT_SUM = range(HINDSIGHT_ROWS := 3)
-
-# A charger in one slot of the twin episode.
-TWIN = record(power_kw=float, saving=float)
-
-# The reward's account of the car at a charger.
-ACCOUNT = record(
-    session=np.int64,
-    end=np.int64,  # the slot after its last
-    cost_to_come=float,  # in the car's terms, at a steady rate
-    extra_kw=float,  # on top of its twin's power, in each slot that is left
-    # Of the last slot.
-    saving=float,  # in the car's terms
-    now_kw=float,  # by how much its power differed from the expected one
-    later_kw=float,  # by how much that changed `extra_kw`
-)
+from v2g_gym.kernel.state import State
+from v2g_gym.learn.base_policy import steady_rate_kw
+from v2g_gym.learn.state import EXPORT_SUM, LOAD, PRICE_SUM, Outlook, ViewState
 
 
 @inline
@@ -44,32 +27,31 @@ def sum_prices(state: State, env: int, hindsight: np.ndarray) -> None:
 
 
 @inline
-def open_account(
-    state: State, env: int, charger: int, hindsight: np.ndarray, account: Record
-) -> None:
+def open_account(state: State, view: ViewState, env: int, charger: int) -> None:
     """Before the slot is paid. It changes nothing unless the car is new."""
+    account, slot = view.accounts[env, charger], state.episodes[env].slot
     if account.session != state.occupant[env, charger]:
         account.session, account.extra_kw = state.occupant[env, charger], 0.0
-        slot = state.episodes[env].slot
-        account.cost_to_come = steady_cost_to_come(state, env, charger, slot, hindsight, account)
+        account.cost_to_come = steady_cost(state, view, env, charger, slot)
 
 
 @inline
-def note_saving(
-    state: State, env: int, charger: int, hindsight: np.ndarray, account: Record
-) -> None:
+def note_saving(state: State, view: ViewState, env: int, charger: int) -> None:
     """After the slot is paid."""
-    slot, expected = state.episodes[env].slot, account.cost_to_come
-    account.cost_to_come = steady_cost_to_come(state, env, charger, slot + 1, hindsight, account)
-    account.saving = expected - account.cost_to_come - state.own_cost[env, charger]
+    account, slot = view.accounts[env, charger], state.episodes[env].slot
+    after = steady_cost(state, view, env, charger, slot + 1)
+    account.saving = account.cost_to_come - after - state.own_cost[env, charger]
+    account.cost_to_come = after
 
 
 @inline
-def steady_cost_to_come(
-    state: State, env: int, charger: int, slot: int, hindsight: np.ndarray, account: Record
-) -> float:
+def steady_cost(state: State, view: ViewState, env: int, charger: int, slot: int) -> float:
     """What a car's terms cost if it charges at a steady rate from `slot` on."""
-    episode, slots = state.episodes[env], state.series.shape[2]
+    episode, slots, account = (
+        state.episodes[env],
+        state.series.shape[2],
+        view.accounts[env, charger],
+    )
     car, cost = state.sessions[env, account.session], state.car_costs[env, charger]
     account.end = end = min(car.departure, slots)
     if end == slot:
@@ -82,6 +64,7 @@ def steady_cost_to_come(
     mean_square = abs(rate_kw) * max(abs(rate_kw), car.min_on_kw)
     total = left * cost.per_kw2 * mean_square + episode.rho * lost_kwh
     if cost.per_price + cost.per_discharged_kw > 0:
+        hindsight = view.hindsight[env]
         price = (hindsight[PRICE_SUM, end] - hindsight[PRICE_SUM, slot]) / left
         export_price = (hindsight[EXPORT_SUM, end] - hindsight[EXPORT_SUM, slot]) / left
         total += left * linear_cost(cost, rate_kw, price, export_price)
@@ -95,23 +78,16 @@ def steady_cost_to_come(
 
 @inline
 def reward_slot(
-    state: State,
-    env: int,
-    power_kw: np.ndarray,
-    twin: np.ndarray,
-    load_kw: np.ndarray,
-    accounts: np.ndarray,
-    outlook: Outlook,
-    car_rewards: np.ndarray,
+    state: State, view: ViewState, outlook: Outlook, env: int, power_kw: np.ndarray
 ) -> float:
     """The reward of the slot that has just been paid, in the units of J.
 
     Each of `car_rewards` is a difference reward: what that car's own choice saved the site.
     """
-    episode = state.episodes[env]
+    episode, accounts, car_rewards = state.episodes[env], view.accounts[env], view.car_rewards[env]
     slot, site, chargers = episode.slot, episode.site_costs, state.plugged[env, : episode.cars]
     saving = now_kw = later_kw = 0.0
-    end = slot + 1
+    end, twin, load_kw = slot + 1, view.twin[env, slot], view.hindsight[env, LOAD]
     for charger in range(len(car_rewards)):
         car_rewards[charger] = 0.0
     for charger in chargers:
@@ -127,7 +103,7 @@ def reward_slot(
         end = max(end, account.end)
 
     old_peak_kw, _ = find_peak(episode, load_kw)
-    saving -= move_load(state, env, end, now_kw, later_kw, load_kw, outlook)
+    saving -= move_load(state, outlook, env, load_kw[:end], (now_kw, later_kw))
     peak_kw, peak_slot = find_peak(episode, load_kw)
 
     for charger in chargers:
@@ -143,18 +119,13 @@ def reward_slot(
 
 @inline
 def move_load(
-    state: State,
-    env: int,
-    end: int,
-    now_kw: float,
-    later_kw: float,
-    load_kw: np.ndarray,
-    outlook: Outlook,
+    state: State, outlook: Outlook, env: int, load_kw: np.ndarray, changes_kw: tuple[float, float]
 ) -> float:
-    """Change the expected load up to `end`, sum its slopes, and return what the change costs."""
+    """Change the expected load now and later, sum its slopes, and return what the change costs."""
     series, slot, site = state.series[env], state.episodes[env].slot, state.episodes[env].site_costs
-    metered, cost, slope_sum, change_kw = site.per_price + site.per_carbon > 0, 0.0, 0.0, now_kw
-    for t in range(slot, end):
+    metered, cost, slope_sum = site.per_price + site.per_carbon > 0, 0.0, 0.0
+    change_kw, later_kw = changes_kw
+    for t in range(slot, len(load_kw)):
         old_kw = load_kw[t]
         new_kw = load_kw[t] = old_kw + change_kw
         cost += site.per_kw2 * change_kw * (new_kw + old_kw)

@@ -1,6 +1,6 @@
 """What tells one learning view from another, and its spaces."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -55,13 +55,7 @@ class ViewSpec:
     @property
     def keywords(self) -> dict[str, Any]:
         """Those with which V2GLearn-v0 plays a policy of this view; of a car's, see `by_car`."""
-        control = "site" if self.control == "site" else "charger"
-        return {
-            "control": control,
-            "levels": self.levels,
-            "extras": self.extras,
-            "hedge": self.hedge,
-        }
+        return asdict(self) | {"control": "site" if self.control == "site" else "charger"}
 
     @property
     def car_values(self) -> tuple[str, ...]:
@@ -91,10 +85,14 @@ class ViewSpec:
 
 
 class HasView:
-    """Keeps `posing`, the released name of `view`."""
-
     view: ViewSpec
-    posing = property(lambda self: self.view)
+    posing = property(lambda self: self.view, doc="The released name of `view`.")
+
+
+def renamed(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Pickled attributes under today's names."""
+    names = {"posing": "view", "lesson": "view_state", "_seats": "_stays"}
+    return {names.get(name, name): value for name, value in attributes.items()}
 
 
 class LearnSpace(TracedBox, HasView):
@@ -113,7 +111,7 @@ class LearnSpace(TracedBox, HasView):
         super().__init__(-BOUND, BOUND, (size,), np.float32)
 
     def __setstate__(self, state: Any) -> None:
-        super().__setstate__({"view": state.get("posing"), **state})
+        super().__setstate__(renamed(state))
 
 
 def by_car(observation: np.ndarray, chargers: int | None = None) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from v2g_gym.learn.batch import LearnBatch
 from v2g_gym.learn.features import SITE_SIZE
+from v2g_gym.moved import keep_old_names
 
 _NEVER = np.iinfo(np.int64).max
 
@@ -102,3 +103,6 @@ class StayScheduler:
         changes = np.bincount(cars["arrival"], minlength=size) - np.bincount(ends, minlength=size)
         self.drawn = day, changes.cumsum()
         return True
+
+
+keep_old_names(__name__)
