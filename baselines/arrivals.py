@@ -110,13 +110,15 @@ class Expectations:
         kind = _stay_class(stated_stay_slots, cars.site.slot_hours)
         departure = sessions["departure"]
         still_here = self.early_counts.cumsum(axis=1)[kind, np.minimum(departure - 1, most)]
-        per_count = cars.site.problem.rho / np.maximum(still_here, 1e-9)
+        per_count = 1 / np.maximum(still_here, 1e-9)
         per_count[sessions["stationary"] > 0] = 0.0
         theirs = slice(lengths.sum())
         early = departure.repeat(lengths) - cars.slot[theirs] - 1  # if it leaves after this slot
         leave = self.early_counts[kind.repeat(lengths), early.clip(0, most)] * (early <= most)
         leave[cars.last[:present]] = 0.0  # there the shortfall is paid in full
-        cars.per_lacking_kwh[theirs] += per_count.repeat(lengths) * leave
+        leave *= per_count.repeat(lengths)
+        cars.leaving[theirs] += leave
+        cars.per_lacking_kwh[theirs] += cars.site.problem.rho * leave
 
 
 def _stay_class(stay_slots: np.ndarray, h: float) -> np.ndarray:

@@ -21,7 +21,9 @@ from tests.scenarios import (
     seeds,
     small,
     with_extras,
+    with_options,
 )
+from v2g_gym import CarCost, SiteCost
 
 SERVING = [name for name in RULES if name != "idle"] + ["mpc"]
 FOR_ANY_SCENARIO = [name for name in POLICIES if name not in LEARNING]
@@ -198,3 +200,66 @@ def test_expecting_arrivals_and_early_departures_helps():
         result = evaluate(["mpc", "mpc_expected"], site=site, **quick)
         assert result["mpc_expected"]["gap"] < 0.7 * result["mpc"]["gap"]
         assert result["mpc_expected"]["solver_failures"] == 0
+
+
+@settings(max_examples=12)
+@given(seeds, st.sampled_from(["grid", "export_cap", "costs"]))
+def test_mpc_is_optimal_with_each_option(seed, option):
+    scenario = with_options(random_scenario(seed), seed, [option])
+    scenario = scenario.replace(sessions=[s for s in scenario.sessions if s.arrival == 0])
+    assert -run("mpc", scenario)[0] == pytest.approx(solve(scenario).cost, rel=1e-4, abs=0.1)
+
+
+def test_a_term_reads_in_a_plan_what_it_reads_in_the_env():
+    def habit(car, ops):
+        usual_kw = car.arrival + car.departure / 4 + car.charger - car.initial_kwh / 10
+        return ops.square(car.power_kw - usual_kw) + ops.square(car.energy_kwh - car.due_kwh) / 50
+
+    costs = [
+        CarCost("habit", habit),
+        SiteCost("late", lambda site, ops: 4 * (site.hour >= 23) * ops.pos(site.chargers_kw)),
+    ]
+    # Cars without power only make it plan again, which must change nothing.
+    visitors = [{"arrival": t, "max_power_kw": 0, "min_power_kw": 0} for t in (2, 3)]
+    cars = *visitors, {"arrival": 1, "departure": 7}
+    scenario = small(*cars, kind="user_friendly", price=[1] * 5, start="2024-01-01T20:00")
+    scenario = scenario.replace(costs=costs)
+    np.testing.assert_allclose(run("mpc", scenario)[1], solve(scenario).power_kw, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", LEARNING)
+def test_expected_cars_and_early_departures_pay_a_term_as_they_pay_the_problem_s_own(
+    name, tmp_path
+):
+    def same_again(car, ops):
+        per_kw2 = car.hours * car.degradation * np.ones(4)[car.charger]
+        return per_kw2 * ops.square(car.power_kw) + car.rho * car.shortfall_kwh
+
+    schedules = []
+    for factor, costs in ((2, []), (1, [CarCost("again", same_again)])):
+        site = tmp_path / f"{factor}.toml"
+        site.write_text(f'figures = "workplace"\nchargers = 4\n[vehicles]\ndegradation = {factor}')
+        keywords = {"slot_minutes": 120, "stated_departure": 2, "rho": 100 * factor}
+        env = gym.make("V2G-v0", site=site, costs=costs, **keywords)
+        schedules.append(play(env, make_policy(name, env), seed=2)[1])
+    assert schedules[0].max() > 1
+    np.testing.assert_allclose(*schedules, atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["mpc", *LEARNING])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"max_phase_current_a": 12},
+        {"max_export_kw": 0, "pv_kwp": 20, "problem": "user_friendly"},
+        {"min_current_a": 6, "current_step_a": 1, "phases": 3},
+    ],
+    ids=["grid", "export_cap", "steps"],
+)
+def test_the_env_has_nothing_to_correct_in_a_plan(name, option):
+    keywords = {"chargers": 5, "slot_minutes": 120, "stated_departure": 1}
+    env = gym.make("V2G-v0", site="workplace", **keywords, **option)
+    policy = make_policy(name, env)
+    _, power_kw, infos = play(env, policy, seed=2)[:3]
+    assert policy.failures == 0 and power_kw.max() > 1
+    np.testing.assert_allclose([info["requested_kw"] for info in infos], power_kw, atol=1e-3)
