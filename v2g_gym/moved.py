@@ -11,6 +11,7 @@ from typing import Any
 MOVED = {
     "agents.car_vec_env": "agents.vec_env",
     "baselines.evaluation.entrant": "baselines.evaluation.player",
+    "baselines.evaluation.models:Training": "baselines.evaluation.training:Training",
     "baselines.evaluation.player:Entrant": "baselines.evaluation.player:Player",
     "v2g_gym.allocate": "v2g_gym.engine.allocate",
     "v2g_gym.batch": "v2g_gym.engine.batch",
