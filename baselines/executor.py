@@ -1,12 +1,13 @@
 """Running independent tasks here, in processes or on a Dask cluster, behind one interface."""
 
 import hashlib
+import logging
 import multiprocessing
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -16,8 +17,13 @@ from v2g_gym import InputError
 from v2g_gym.errors import check_integer, require_extra
 
 MAX_JOBS = 1024
-CONNECT_SECONDS = 10
+CONNECT_SECONDS, WATCH_SECONDS = 10, 2
+log = logging.getLogger("v2g_gym")
 _worker = threading.local()  # a Dask worker runs tasks in several threads
+
+
+class ClusterError(ConnectionError):
+    """A Dask cluster failed in the middle of a run."""
 
 
 def run_tasks(
@@ -110,7 +116,7 @@ def _end_with_parent(lifeline: Any) -> None:
 @contextmanager
 def _cluster(address: str, packed: bytes) -> Iterator[tuple[Executor, Any]]:
     require_extra("cluster", "distributed")
-    from distributed import Client
+    from distributed import Client, KilledWorker
 
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
@@ -118,6 +124,35 @@ def _cluster(address: str, packed: bytes) -> Iterator[tuple[Executor, Any]]:
         raise InputError(
             f"no Dask scheduler answers at {address!r} ({error}); start one with `dask scheduler`"
         ) from None
-    with client:
+    ended = threading.Event()
+    threading.Thread(target=_report_waiting, args=(client, address, ended), daemon=True).start()
+    try:
         # As a task's result the bytes cross the network once, and outlive the worker holding them.
         yield client.get_executor(pure=False), client.submit(bytes, packed, pure=False)
+    except Exception as error:
+        if isinstance(error, KilledWorker):
+            what = "lost several workers to one task; give them more memory"
+        elif isinstance(error, CancelledError) or client.status != "running":
+            what = "lost its scheduler; start it again"
+        else:
+            raise
+        raise ClusterError(f"the Dask cluster at {address!r} {what}") from None
+    finally:
+        ended.set()
+        disabled = logging.root.manager.disable
+        logging.disable(logging.ERROR)  # Dask logs a traceback if it is closed while reconnecting
+        try:
+            client.close()
+        finally:
+            logging.disable(disabled)
+
+
+def _report_waiting(client: Any, address: str, ended: threading.Event) -> None:
+    """Say so whenever the cluster comes to have no worker."""
+    had_workers = True
+    with suppress(Exception):  # a lost scheduler is reported where the results are awaited
+        while not ended.wait(WATCH_SECONDS):
+            has_workers = bool(client.nthreads())
+            if had_workers and not has_workers:
+                log.warning("waiting for a Dask worker; start one with `dask worker %s`", address)
+            had_workers = has_workers

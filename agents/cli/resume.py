@@ -19,12 +19,17 @@ def resumable(checkpoint: Path | None, *command: Any) -> Iterator[Path | None]:
 
     `command` is all that tells this command from another, which may be running beside it.
     """
+    from baselines.executor import ClusterError
+
     journal = checkpoint or _cache_file(command)
     try:
         yield journal
     except KeyboardInterrupt:
         log.warning("interrupted" + ("; the same command resumes" if journal else ""))
         raise typer.Exit(130) from None
+    except ClusterError as error:
+        kept = f". Finished episodes are kept in {journal}, and the same command resumes"
+        raise ClusterError(f"{error}{kept if journal else ''}") from None
     if journal is not None and checkpoint is None:
         journal.unlink(missing_ok=True)
 

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack, suppress
 
@@ -14,6 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from agents import Recipe, load_policy, train
+from agents.cli import main
 from baselines import evaluate
 from baselines.executor import run_tasks
 from tests.invented_site import write_site
@@ -90,6 +92,24 @@ def test_evaluation_is_the_same_anywhere_even_if_a_worker_dies(tmp_path, cluster
     assert figures(evaluate(policies, jobs=2, **where)) == serial
     assert figures(evaluate(policies, scheduler=address, **where)) == serial
     assert workers[0].wait(10) == -signal.SIGKILL and workers[1].poll() is None
+
+
+def test_a_cluster_without_workers_says_so_and_its_loss_is_one_message(tmp_path, caplog, capsys):
+    local = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+
+    def close_once_it_waits():
+        deadline = time.monotonic() + 120
+        while "waiting for a Dask worker" not in caplog.text and time.monotonic() < deadline:
+            time.sleep(0.1)
+        local.close()
+
+    threading.Thread(target=close_once_it_waits).start()
+    line = f"evaluate --policy idle --episodes 1 --scheduler {local.scheduler_address} --checkpoint"
+    with pytest.raises(SystemExit, match="2"):
+        main([*line.split(), str(tmp_path / "kept.jsonl")])
+    said = capsys.readouterr().err
+    assert "waiting for a Dask worker" in caplog.text and (tmp_path / "kept.jsonl").exists()
+    assert "lost its scheduler" in said and "kept.jsonl" in said and "Traceback" not in said
 
 
 def test_workers_end_when_their_parent_is_killed():
