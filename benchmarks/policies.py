@@ -1,4 +1,4 @@
-"""Measure everything in docs/results.md: `make results`. It resumes if interrupted.
+"""Measure docs/results.md, all but suite 2: `make results`. It resumes if interrupted.
 
 With --write it also replaces the published baselines that `v2g benchmark` shows.
 """
@@ -20,7 +20,7 @@ from baselines.suite import published
 from benchmarks import varied_sites
 from benchmarks.pages import publish, table
 from v2g_gym import PROBLEMS
-from v2g_gym.model.problem import ALL_PROBLEMS
+from v2g_gym.files import write_text
 
 RUNS = Path("runs", "results")
 MAIN = ("agent", "mpc_expected", "mpc")
@@ -46,20 +46,31 @@ def beyond_kwh(run: Evaluation, name: str) -> float:
     return run[name]["shortfall_kwh"] - run["optimal"]["shortfall_kwh"]
 
 
+def save_published(regrets: published.Regrets, suite: int) -> None:
+    """Five digits keep the file small, and a line a policy its diffs."""
+
+    def line(name: str, values: np.ndarray) -> str:
+        seeds = [f"[{','.join(f'{round(x, 9) + 0:.5g}' for x in seed)}]" for seed in values]
+        return f'"{name}":' + (f"[{','.join(seeds)}]" if len(seeds) > 1 else seeds[0])
+
+    blocks = [
+        f'"{task}":{{\n' + ",\n".join(line(*row) for row in rows.items()) + "}"
+        for task, rows in regrets.items()
+    ]
+    head = f'{{"format":1,"suite":{suite},"tasks":{{\n'
+    write_text(published.PATHS[suite], head + ",\n".join(blocks) + "}}\n")
+
+
 def suite(jobs: int, write: bool) -> Tables:
-    names = (*MAIN, *(name for name in POLICIES if name not in MAIN))
+    names = (*MAIN, *(name for name in POLICIES if not name.startswith("mpc")))
     scores = benchmark(named(names), jobs=jobs, checkpoint=RUNS / "suite.jsonl")
     if misfits := {name: tasks for name, tasks in scores.misfits.items() if tasks}:
         raise SystemExit(f"a baseline must fit every task: {misfits}")
     if write:
-        published.save(scores.regrets)
-    runs = {
-        t: Evaluation((trial,)) for t, trial in zip(TASKS, scores.evaluation.trials, strict=True)
-    }
+        save_published(scores.regrets, 1)
     return {
         "suite": suite_table(scores),
         "rules": rules_table(scores, names[len(MAIN) :]),
-        "paired": paired_table(runs),
     }
 
 
@@ -84,19 +95,6 @@ def rules_table(scores: Scores, rules: tuple[str, ...]) -> str:
     return table(["Policy", *titles, "aggregate of all tasks"], lines)
 
 
-def paired_table(runs: dict[str, Evaluation]) -> str:
-    lines = []
-    for task, run in runs.items():
-        difference, low, high = (f"{100 * x:+.2f}" for x in run.compare("agent", "mpc_expected"))
-        short = [
-            amount(run["optimal"]["shortfall_kwh"]),
-            *(amount(beyond_kwh(run, n)) for n in MAIN),
-        ]
-        lines.append([f"`{task}`", f"{difference} ({low} to {high})", *short])
-    head = ["Task", "`agent` less `mpc_expected`, points", "Optimum, kWh short"]
-    return table([*head, *(f"{name}, kWh more" for name in code(MAIN))], lines)
-
-
 def scored(
     label: str, policies: dict[str, Any], episodes: int, jobs: int, **keywords: Any
 ) -> list[str]:
@@ -104,15 +102,6 @@ def scored(
     run = evaluate(policies, episodes, checkpoint=RUNS / f"{label}.jsonl", jobs=jobs, **keywords)
     gaps = [gap_cell(run[name]) for name in policies]
     return [label, keywords["problem"].replace("_", " "), *gaps]
-
-
-def realistic(jobs: int) -> Tables:
-    names = ("agent_realistic", *MAIN, "least_laxity_first")
-    lines = [
-        scored("realistic", named(names), EPISODES, jobs, site="realistic", problem=problem)[1:]
-        for problem in ALL_PROBLEMS
-    ]
-    return {"realistic": table(["Problem", *code(names)], lines)}
 
 
 def recorded(paths: list[Path], jobs: int) -> Tables:
@@ -170,7 +159,6 @@ def varied() -> Tables:
 def main() -> None:
     parts = {
         "suite": lambda: suite(args.jobs, args.write),
-        "realistic": lambda: realistic(args.jobs),
         "varied": varied,
         "recorded": lambda: recorded(args.recorded, args.jobs),
         "large": lambda: large(args.jobs),

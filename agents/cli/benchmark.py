@@ -22,6 +22,7 @@ def benchmark(
             "METHOD, and the seeds in a folder of v2g train, are pooled.",
         ),
     ] = None,
+    suite: Annotated[int, typer.Option(help="1, or 2 for the harder tasks.")] = 1,
     task: Annotated[
         list[str] | None,
         typer.Option(
@@ -43,7 +44,7 @@ def benchmark(
     jobs: options.Jobs = 1,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Score policies on the fixed suite of tasks, beside the published baselines."""
+    """Score policies on a fixed suite of tasks, beside the published baselines."""
     methods = _methods(policy or ["agent"])
     check_outputs(
         [csv], [seed for seeds in methods.values() for seed in seeds], appended=checkpoint
@@ -52,13 +53,15 @@ def benchmark(
 
     import baselines
 
-    with resumable(checkpoint, "benchmark", methods, task, keywords) as journal:
+    with resumable(checkpoint, "benchmark", suite, methods, task, keywords) as journal:
         policies: dict[str, Any] = {}
         for method, seeds in methods.items():
             opened = [open_policy(seed) for seed in seeds]
             policies[method] = opened if len(opened) > 1 else opened[0]
         how = {"jobs": jobs, "scheduler": scheduler, "checkpoint": journal, **keywords}
-        scores = baselines.benchmark(policies, tasks=task or None, episodes=episodes, **how)
+        scores = baselines.benchmark(
+            policies, suite=suite, tasks=task or None, episodes=episodes, **how
+        )
         print(scores.to_json() if as_json else scores)
         if csv is not None:
             write_text(csv, scores.to_csv())

@@ -2,6 +2,6 @@
 
 from baselines.suite.run import benchmark
 from baselines.suite.scores import Scores
-from baselines.suite.tasks import TASKS
+from baselines.suite.tasks import SUITES, TASKS
 
-__all__ = ["TASKS", "Scores", "benchmark"]
+__all__ = ["SUITES", "TASKS", "Scores", "benchmark"]

@@ -23,10 +23,10 @@ class Estimate(NamedTuple):
         return float(max(self.gap - below, min(self.gap, 0.0))), float(self.gap + above)
 
 
-def pool_seeds(regrets: np.ndarray, room: np.ndarray) -> Estimate:
-    """The mean gap of (seeds, episodes) regrets, where uncontrolled charging's are `room`."""
-    gaps = regrets.sum(axis=1) / room.sum()
-    gap, (low, high) = float(gaps.mean()), ratio_interval(regrets.mean(axis=0), room)
+def pool_seeds(regrets: np.ndarray, uncontrolled: np.ndarray) -> Estimate:
+    """The mean gap of (seeds, episodes) regrets, given uncontrolled charging's."""
+    gaps = regrets.sum(axis=1) / uncontrolled.sum()
+    gap, (low, high) = float(gaps.mean()), ratio_interval(regrets.mean(axis=0), uncontrolled)
     return Estimate(gap, np.array([gap - low, high - gap]), np.full(2, student_margin(gaps)))
 
 

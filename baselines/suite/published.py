@@ -1,4 +1,4 @@
-"""The shipped results of the baselines: their regret J − J* in each episode of each task."""
+"""The shipped results of the baselines: their regret in each episode of each task."""
 
 import json
 from functools import cache
@@ -7,31 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from baselines.suite.tasks import VERSION
-from v2g_gym.files import write_text
 
-FORMAT = 1
 PATH = Path(__file__).with_name("published.json")
+PATHS = {1: PATH, 2: PATH.with_name("published_2.json")}  # by suite
 Regrets = dict[str, dict[str, np.ndarray]]  # by task and policy, each (seeds, episodes)
 
 
 @cache
-def load() -> Regrets:
-    tasks = json.loads(PATH.read_text(encoding="utf-8"))["tasks"]
+def load(suite: int = VERSION) -> Regrets:
+    tasks = json.loads(PATHS[suite].read_text(encoding="utf-8"))["tasks"]
     return {
-        task: {name: np.array([row]) for name, row in rows.items()} for task, rows in tasks.items()
+        task: {name: np.atleast_2d(row) for name, row in rows.items()}
+        for task, rows in tasks.items()
     }
-
-
-def save(regrets: Regrets) -> None:
-    """For `make results`. Five digits keep the file small, and a line a policy its diffs."""
-
-    def line(name: str, values: np.ndarray) -> str:
-        return f'"{name}":[{",".join(f"{round(value, 9) + 0:.5g}" for value in values[0])}]'
-
-    blocks = [
-        f'"{task}":{{\n' + ",\n".join(line(*row) for row in rows.items()) + "}"
-        for task, rows in regrets.items()
-    ]
-    head = f'{{"format":{FORMAT},"suite":{VERSION},"tasks":{{\n'
-    write_text(PATH, head + ",\n".join(blocks) + "}}\n")
-    load.cache_clear()

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from baselines.evaluation import Evaluation
-from baselines.evaluation.entrant import VIEW_KEYWORDS, Wrap
+from baselines.evaluation.play import PolicyError
+from baselines.evaluation.player import VIEW_KEYWORDS, Wrap
 from baselines.evaluation.run import run_study
-from baselines.evaluation.study import UNCONTROLLED, Study, wraps_by_name
+from baselines.evaluation.study import OPTIMAL, UNCONTROLLED, Study, wraps_by_name
+from baselines.evaluation.trial import Trial
 from baselines.suite import published
 from baselines.suite.scores import Scores
-from baselines.suite.tasks import TASKS, select
+from baselines.suite.tasks import DRIVER_BOUND, LOWER_BOUND, VERSION, select
 from v2g_gym import InputError
 from v2g_gym.errors import check_integer, check_keys
 from v2g_gym.files import PathLike
@@ -25,6 +27,7 @@ OPEN_KEYWORDS = ("guard", *VIEW_KEYWORDS, "forecast_slots", "action_units")
 def benchmark(
     policies: Any,
     *,
+    suite: int = VERSION,
     tasks: Sequence[str] | str | None = None,
     episodes: int | None = None,
     wrap: Wrap | Mapping[str, Wrap] | None = None,
@@ -41,28 +44,35 @@ def benchmark(
     Args:
         policies: one policy as `evaluate` takes it, names of baselines, or policies by name. A
             list in place of a policy holds the seeds of one method, which are pooled.
-        tasks: some of `TASKS`, each in full or as its setting or problem; by default all.
+        suite: 1, or 2 for the harder tasks, each with its own yardstick.
+        tasks: some of the suite's, each in full or as its setting or problem; by default all.
         episodes: for a quick look, at most so many of each task.
         wrap, jobs, scheduler, checkpoint, progress: as for `evaluate`.
-        **env_keywords: `guard`, `control`, `levels`, `forecast_slots` and `action_units`, as for
-            `evaluate`. The tasks fix all others.
+        **env_keywords: `guard`, `forecast_slots`, `action_units` and those of a learning view,
+            as for `evaluate`. The tasks fix all others.
 
     Returns:
         Each task's gap and one aggregate, with 95% intervals. Print it for a table.
 
     Raises:
-        InputError: an argument is wrong, or a policy fits no task.
+        InputError: an argument is wrong, or a policy fits no task or fails in one.
     """
     methods = _methods(policies)
     check_keys(env_keywords, OPEN_KEYWORDS, "benchmark (the tasks fix the env's other keywords)")
     most = None if episodes is None else check_integer(episodes, "episodes", 1)
     wraps = wraps_by_name(wrap, methods)
-    studies = {task: Study({}, 0, TASKS[task].keywords | env_keywords) for task in select(tasks)}
+    chosen = select(tasks, suite)
+    studies = {
+        name: Study({}, 0, task.keywords | env_keywords, bound=task.yardstick == DRIVER_BOUND)
+        for name, task in chosen.items()
+    }
     entered: dict[str, dict[str, list[str]]] = {task: {} for task in studies}
     misfits: dict[str, dict[str, str]] = {method: {} for method in methods}
     for method, seeds in methods.items():
         for name, policy in seeds.items():
-            refusals = {t: _enter(s, name, policy, wraps.get(method)) for t, s in studies.items()}
+            refusals = {
+                t: _enter(t, s, name, policy, wraps.get(method)) for t, s in studies.items()
+            }
             if all(refusals.values()):
                 task, refusal = next(iter(refusals.items()))
                 raise InputError(f"{name} fits none of these tasks. In {task}: {refusal}")
@@ -74,15 +84,30 @@ def benchmark(
         misfits[method] = {t: why for t, why in misfits[method].items() if method not in entered[t]}
 
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "checkpoint": checkpoint}
-    trials, regrets = [], {}
+    trials, regrets, played = [], {}, {}
     for task in filter(entered.get, studies):
-        count = min(TASKS[task].episodes, most or TASKS[task].episodes)
-        trials.append(run_study(studies[task], count, progress=progress, title=task, **how))
+        count, _, yardstick = chosen[task]
+        count = min(count, most or count)
+        trials.append(
+            trial := run_study(studies[task], count, progress=progress, title=task, **how)
+        )
         regrets[task] = {
-            method: np.array([trials[-1].regrets(name) for name in names])
+            method: np.array([regrets_over(yardstick, trial, name) for name in names])
             for method, names in {**entered[task], UNCONTROLLED: [UNCONTROLLED]}.items()
         }
-    return Scores(regrets, _published_for(regrets), misfits, Evaluation(tuple(trials)))
+        played[task] = {
+            m: [trial.played[name] for name in names] for m, names in entered[task].items()
+        }
+    evaluation = Evaluation(tuple(trials))
+    return Scores(regrets, _published_for(regrets, suite), misfits, evaluation, suite, played)
+
+
+def regrets_over(yardstick: str, trial: Trial, name: str) -> np.ndarray:
+    """By how much a policy's cost lies above the yardstick in each episode."""
+    if yardstick == DRIVER_BOUND:
+        return trial.avoidable_regrets(name)
+    least = trial.values(OPTIMAL, "lower_bound" if yardstick == LOWER_BOUND else "cost")
+    return trial.values(name, "cost") - least
 
 
 def _methods(policies: Any) -> dict[str, dict[str, Any]]:
@@ -106,24 +131,26 @@ def _methods(policies: Any) -> dict[str, dict[str, Any]]:
     return methods
 
 
-def _enter(study: Study, name: str, policy: Any, wrap: Wrap | None) -> str | None:
+def _enter(task: str, study: Study, name: str, policy: Any, wrap: Wrap | None) -> str | None:
     """Add a policy to the study, or say why it does not fit."""
     try:
         study.add(name, policy, wrap, try_it=True)
+    except PolicyError as error:  # leaving it out would flatter its method
+        raise PolicyError(f"{task}: {error}; mend it, or leave it or the task out") from error
     except InputError as error:
         return str(error)
     return None
 
 
-def _published_for(regrets: published.Regrets) -> published.Regrets:
+def _published_for(regrets: published.Regrets, suite: int) -> published.Regrets:
     """The published results, cut to the episodes that were run."""
     found = {}
-    for task, stored in published.load().items():
+    for task, stored in published.load(suite).items():
         if task in regrets:
-            room = regrets[task][UNCONTROLLED]
-            cut = {name: values[:, : room.size] for name, values in stored.items()}
-            same = cut[UNCONTROLLED].shape == room.shape
-            if same and np.abs(cut[UNCONTROLLED] - room).sum() <= 0.01 * np.abs(room).sum() + 1e-6:
+            own = regrets[task][UNCONTROLLED]
+            cut = {name: values[:, : own.size] for name, values in stored.items()}
+            same = cut[UNCONTROLLED].shape == own.shape
+            if same and np.abs(cut[UNCONTROLLED] - own).sum() <= 0.01 * np.abs(own).sum() + 1e-6:
                 found[task] = cut
             else:
                 log.warning("%s: its episodes are not the published ones; reinstall v2g-gym", task)

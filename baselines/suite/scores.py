@@ -12,17 +12,24 @@ from baselines.evaluation import Evaluation
 from baselines.evaluation.intervals import ROUGH_BELOW
 from baselines.evaluation.results import rows_csv
 from baselines.evaluation.study import UNCONTROLLED
-from baselines.evaluation.table import aligned, interval, percent
+from baselines.evaluation.table import aligned, interval, percent, played_text
 from baselines.rules import RULES
 from baselines.suite.pooling import Estimate, pool_seeds, pool_tasks
 from baselines.suite.published import Regrets
-from baselines.suite.tasks import TASKS, VERSION
+from baselines.suite.tasks import DRIVER_BOUND, LOWER_BOUND, SUITES, VERSION
 from v2g_gym import __version__
 from v2g_gym.errors import suggest
 
 FORMAT = 1
 AGGREGATE, BEST_RULE = "aggregate", "best rule"
-_SHOWN = ("agent", "mpc_expected", "mpc", BEST_RULE)
+_SHOWN = {  # of the published baselines, by suite
+    1: ("agent", "mpc_expected", "mpc", BEST_RULE),
+    2: ("mpc_survival", "agent", "agent_realistic", "ppo", BEST_RULE),
+}
+_YARDSTICKS = {
+    DRIVER_BOUND: "the least mean cost of a policy that cannot see departures",
+    LOWER_BOUND: "the proven bound under the best schedule in whole amperes",
+}
 Row = dict[str, Any]
 
 
@@ -33,31 +40,38 @@ class Scores:
     `scores["mine"]` is a policy's aggregate, and `scores[task, "mine"]` its row in one task.
 
     Attributes:
-        regrets: J − J* by task and policy, each an array of (seeds, episodes).
+        regrets: J less the task's yardstick, by task and policy, each of (seeds, episodes).
         published: the same for the published baselines, on the same episodes.
         misfits: by policy and task, why it did not run there.
         evaluation: all that was measured, with a run for each task.
+        suite: its number.
+        played: by task and policy, how each seed was played.
     """
 
     regrets: Regrets
     published: Regrets
     misfits: dict[str, dict[str, str]]
     evaluation: Evaluation
+    suite: int = VERSION
+    played: dict[str, dict[str, list[Row]]] | None = None
 
     @cached_property
     def _estimates(self) -> dict[tuple[str, bool], dict[str, Estimate]]:
         """By (policy, whether it is published), then by task."""
         found: dict[tuple[str, bool], dict[str, Estimate]] = {}
+        trials = dict(zip(self.regrets, self.evaluation.trials, strict=True))
         for is_published, source in ((False, self.regrets), (True, self.published)):
             for task, by_policy in source.items():
-                room = by_policy[UNCONTROLLED][0]
+                scale = trials[task].regrets(UNCONTROLLED)  # a gap of 100%
                 rules = [name for name in by_policy if name in RULES and is_published]
                 if rules:
                     best = min(rules, key=lambda name: by_policy[name].sum())
                     by_policy = by_policy | {BEST_RULE: by_policy[best]}
                 for name, regrets in by_policy.items():
-                    if (is_published or name in self.misfits) and room.sum() > 1e-6:
-                        found.setdefault((name, is_published), {})[task] = pool_seeds(regrets, room)
+                    if (is_published or name in self.misfits) and scale.sum() > 1e-6:
+                        found.setdefault((name, is_published), {})[task] = pool_seeds(
+                            regrets, scale
+                        )
         return found
 
     @cached_property
@@ -82,7 +96,8 @@ class Scores:
 
     def _row(self, name: str, is_published: bool, tasks: list[str], title: str) -> Row:
         estimates = [self._estimates[name, is_published][task] for task in tasks]
-        sites = [TASKS[task].keywords["site"] for task in tasks]
+        suite, regrets = SUITES[self.suite], self.published if is_published else self.regrets
+        sites = [suite[task].keywords["site"] for task in tasks]
         estimate = pool_tasks(estimates, sites) if title == AGGREGATE else estimates[0]
         episodes = [self.regrets[task][UNCONTROLLED].size for task in tasks]
         low, high = estimate.interval if min(episodes) > 1 else (None, None)
@@ -90,14 +105,21 @@ class Scores:
             "task": title,
             "policy": name,
             "published": is_published,
-            "seeds": 1 if is_published else min(len(self.regrets[t][name]) for t in tasks),
+            "seeds": min(len(regrets[task].get(name, [BEST_RULE])) for task in tasks),
             "episodes": sum(episodes),
             "gap": estimate.gap,
             "gap_low": low,
             "gap_high": high,
             "gap_rough": low is not None and bool(np.median(episodes) < ROUGH_BELOW),
             "tasks": tasks,
+            "yardstick": None if title == AGGREGATE else suite[title].yardstick,
+            "played": None if is_published else " or ".join(self._played(name, tasks)),
         }
+
+    def _played(self, name: str, tasks: Sequence[str]) -> list[str]:
+        """Each way in which a seed of this policy was played."""
+        ways = (way for task in tasks for way in (self.played or {}).get(task, {}).get(name, ()))
+        return list(dict.fromkeys(played_text(way) for way in ways if way))
 
     def __getitem__(self, key: str | tuple[str, str]) -> Row:
         task, name = key if isinstance(key, tuple) else (AGGREGATE, key)
@@ -110,7 +132,7 @@ class Scores:
 
     def to_dict(self) -> dict[str, Any]:
         """The versions of the format, the package and the suite, `results` and `misfits`."""
-        versions = {"format": FORMAT, "version": __version__, "suite": VERSION}
+        versions = {"format": FORMAT, "version": __version__, "suite": self.suite}
         return versions | {"results": self.results, "misfits": self.misfits}
 
     def to_json(self) -> str:
@@ -119,7 +141,7 @@ class Scores:
 
     def to_csv(self) -> str:
         """`results` as CSV."""
-        versions = {"format": FORMAT, "suite": VERSION}
+        versions = {"format": FORMAT, "suite": self.suite}
         return rows_csv(
             [versions | row | {"tasks": " ".join(row["tasks"])} for row in self.results]
         )
@@ -129,28 +151,36 @@ class Scores:
         for row in self.results:
             lines.setdefault((row["task"], *row["tasks"]), []).append(row)
         table = aligned(map(self._cells, lines.values())) if lines else []
-        title = f"v2g-gym benchmark {VERSION}: gap (95% interval)"
-        return "\n".join([title, "", *table, "", *self._notes()])
+        title = f"v2g-gym benchmark {self.suite}: gap (95% interval)"
+        ways = [f"{n}: {way}" for n in self.misfits for way in self._played(n, list(self.regrets))]
+        return "\n".join([title, *ways, "", *table, "", *self._notes()])
 
     def _cells(self, rows: Sequence[Row]) -> dict[str, str]:
         task, count = rows[0]["task"], len(rows[0]["tasks"])
-        cells = {"task": f"{task}, {count} of {len(TASKS)} tasks" if task == AGGREGATE else task}
+        shown, total = _SHOWN[self.suite], len(SUITES[self.suite])
+        cells = {"task": f"{task}, {count} of {total} tasks" if task == AGGREGATE else task}
+        if self.suite > 1:
+            cells["yardstick "] = rows[0]["yardstick"] or ""
         cells["episodes "] = f"{rows[0]['episodes']:,}"  # the space keeps it from a policy's name
-        cells |= dict.fromkeys([*(f" {n}" for n in self.misfits), *(f"{n}*" for n in _SHOWN)], "-")
+        cells |= dict.fromkeys([*(f" {n}" for n in self.misfits), *(f"{n}*" for n in shown)], "-")
         for row in rows:
             if not row["published"]:
                 bounds = "~" * row["gap_rough"] + interval(row).removesuffix("%")
                 cells[f" {row['policy']}"] = f"{percent(row['gap'])} ({bounds})"
-            elif row["policy"] in _SHOWN:
+            elif row["policy"] in shown:
                 cells[f"{row['policy']}*"] = percent(row["gap"])
         return cells
 
     def _notes(self) -> Iterator[str]:
-        yield "* as published. The aggregate is the geometric mean of gap + 1%, less 1%."
+        tasks = {task: SUITES[self.suite][task] for task in self.regrets}
+        yield "* as published: with a day's forecast, and only a learner behind the guard."
+        yield "The aggregate is the geometric mean of gap + 1%, less 1%."
+        for name, meaning in _YARDSTICKS.items():
+            if any(task.yardstick == name for task in tasks.values()):
+                yield f"A gap from the {name} counts only what lies above {meaning}."
         if any(row["gap_rough"] for row in self.results):
             yield f"~ marks a rough interval, from fewer than {ROUGH_BELOW} episodes."
-        cut = [t for t, by in self.regrets.items() if by[UNCONTROLLED].size < TASKS[t].episodes]
-        if cut:
+        if any(by[UNCONTROLLED].size < tasks[t].episodes for t, by in self.regrets.items()):
             yield "Only the first episodes were run, so these are not the benchmark's scores."
         for name, misfits in self.misfits.items():
             seeds = sorted({len(by[name]) for by in self.regrets.values() if name in by})

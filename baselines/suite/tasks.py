@@ -1,12 +1,14 @@
-"""The tasks of the benchmark. A change to any of their episodes needs a higher `VERSION`."""
+"""The tasks of the benchmark's suites. A change to any of their episodes needs a new suite."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 from v2g_gym import InputError
-from v2g_gym.errors import check_choice
+from v2g_gym.errors import check_choice, check_integer
 
-VERSION = 1
+VERSION = 1  # the default suite
+OPTIMUM, LOWER_BOUND, DRIVER_BOUND = "optimum", "lower bound", "driver bound"
 FLATTENING, FRIENDLY, BILL = "load_flattening", "user_friendly", "bill"
 
 
@@ -15,11 +17,30 @@ class Task(NamedTuple):
 
     episodes: int
     keywords: dict[str, Any]
+    yardstick: str = OPTIMUM  # what a policy's cost is measured from
 
 
-def _setting(name: str, episodes: dict[str, int], **keywords: Any) -> dict[str, Task]:
+def _setting(
+    name: str, episodes: dict[str, int], yardstick: str = OPTIMUM, **keywords: Any
+) -> dict[str, Task]:
     keywords = {"site": name, **keywords}
-    return {f"{name}/{p}": Task(n, keywords | {"problem": p}) for p, n in episodes.items()}
+    return {
+        f"{name}/{problem}": Task(count, keywords | {"problem": problem}, yardstick)
+        for problem, count in episodes.items()
+    }
+
+
+def _street() -> list[dict[str, Any]]:
+    """±20 V at every fifth of 25 houses along a 400 V cable, by linearised DistFlow.
+
+    The houses are 7 mΩ apart, and each has a charger and an equal share of the base load.
+    """
+    limits = []
+    for house, (side, sign) in product(range(5, 26, 5), (("low", 1), ("high", -1))):
+        volts_per_kw = [sign * 7 / 400 * min(house, other) for other in range(1, 26)]
+        limit = {"name": f"{side} voltage at house {house}", "weights": volts_per_kw, "max": 20}
+        limits.append(limit | {"base_load_weight": sum(volts_per_kw) / 25})
+    return limits
 
 
 TASKS = {
@@ -36,16 +57,40 @@ TASKS = {
     **_setting("workplace_week", {FLATTENING: 10}, site="workplace", slots=7 * 96),
     **_setting("realistic", {FLATTENING: 40, FRIENDLY: 40, BILL: 40}),
 }
+_UNRELIABLE: dict[str, Any] = {"site": "workplace", "stated_departure": True}
+_AMPERES: dict[str, Any] = {"phases": 3, "min_current_a": 6, "current_step_a": 1}
+SUITES = {
+    1: TASKS,
+    2: {
+        **_setting("drivers", {FLATTENING: 60}, DRIVER_BOUND, **_UNRELIABLE),
+        **_setting(
+            "tight_drivers",
+            {FRIENDLY: 60},
+            DRIVER_BOUND,
+            **_UNRELIABLE,
+            min_power_kw=-30,
+            max_power_kw=30,
+        ),
+        **_setting("realistic", {FLATTENING: 60}, DRIVER_BOUND),
+        **_setting("amperes", {FLATTENING: 60}, LOWER_BOUND, site="workplace", **_AMPERES),
+        **_setting("phases", {FLATTENING: 60}, site="workplace", max_phase_current_a=63),
+        **_setting("voltage", {FLATTENING: 60}, site="residential", grid=_street()),
+        **_setting("demand_charge", {BILL: 400}, site="public"),
+        **_setting("ageing", {BILL: 60}, site="workplace", costs=["ageing"]),
+    },
+}
 
 
-def select(words: Sequence[str] | str | None) -> list[str]:
+def select(words: Sequence[str] | str | None, suite: int = VERSION) -> dict[str, Task]:
     """The tasks that `words` name: in full, or by the part before or after the slash."""
+    tasks = SUITES[check_integer(suite, "suite", 1, len(SUITES))]
     if words is None:
-        return list(TASKS)
+        return tasks
     words = [words] if isinstance(words, str) else list(words)
     if not words:
         raise InputError("tasks is empty; name one, or leave it out for all")
-    aliases = {name: (name, *name.split("/")) for name in TASKS}
+    aliases = {name: (name, *name.split("/")) for name in tasks}
+    known = dict.fromkeys(alias for each in aliases.values() for alias in each)
     for word in words:
-        check_choice(word, dict.fromkeys(a for each in aliases.values() for a in each), "task")
-    return [name for name in TASKS if set(words) & set(aliases[name])]
+        check_choice(word, known, f"task of suite {suite}")
+    return {name: task for name, task in tasks.items() if set(words) & set(aliases[name])}

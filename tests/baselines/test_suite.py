@@ -63,7 +63,7 @@ def test_every_baseline_is_published_for_every_episode():
     assert json.loads(published.PATH.read_text())["suite"] == VERSION
     for name, task in TASKS.items():
         shapes = {policy: regrets.shape for policy, regrets in published.load()[name].items()}
-        assert shapes == dict.fromkeys(("agent", *POLICIES), (1, task.episodes))
+        assert shapes == dict.fromkeys({"agent", *POLICIES} - {"mpc_survival"}, (1, task.episodes))
 
 
 def test_the_published_results_are_what_the_command_gives():
@@ -90,6 +90,35 @@ def test_seeds_are_pooled_and_a_partial_fit_is_said():
     assert row["gap"] == pytest.approx((alone["a"]["gap"] + alone["b"]["gap"]) / 2)
     assert "small fits only 1 of 2 tasks" in str(scores)
     assert list(json.loads(scores.to_json())["misfits"]["small"]) == tasks[1:]
+
+
+def diverged(observation):
+    raise FloatingPointError("overflow")
+
+
+@pytest.mark.parametrize("broken", [lambda _: [np.nan], lambda _: [np.inf], diverged])
+def test_a_seed_that_fails_in_one_task_is_not_dropped_from_it(broken):
+    plain_size = 14 + 7 + 5 * 96  # the bill shows more
+
+    def seed(observation):
+        return broken(observation) if len(observation) > plain_size else [0.2]
+
+    with pytest.raises(InputError, match="home/bill: .*'mine #2'"):
+        benchmark({"mine": [lambda _: [0.2], seed]}, tasks="home", **QUICK)
+
+
+def test_the_guard_and_the_forecast_are_stated_everywhere():
+    scores = benchmark("idle", tasks="home/bill", guard=True, forecast_slots=4, **QUICK)
+    for text in (str(scores), scores.to_json(), scores.to_csv()):
+        assert "guard on" in text and "forecast: 4 slots" in text
+
+
+def test_agents_share_a_policy_or_have_one_each():
+    team = {f"charger_{n}": lambda _: [0.3] for n in range(25)}
+    both = {"team": team, "shared": lambda rows: np.full((len(rows), 1), 0.3)}
+    scores = benchmark(both, tasks="depot/bill", control="agent", **QUICK)
+    central = benchmark(lambda _: [0.3] * 25, tasks="depot/bill", **QUICK)["policy"]
+    assert scores["team"]["gap"] == scores["shared"]["gap"] == pytest.approx(central["gap"])
 
 
 def test_pooling_on_paper():

@@ -1,0 +1,136 @@
+"""Measure suite 2 for docs/results.md: `make results-2`. It resumes if interrupted.
+
+Each task's results are kept by policy, so that tasks and policies can be run one at a time. With
+--write it also replaces the published baselines that `v2g benchmark --suite 2` shows.
+"""
+
+import argparse
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents import load_policy
+from agents.names import SHIPPED
+from baselines import benchmark
+from baselines.evaluation.intervals import ratio_interval
+from baselines.evaluation.study import UNCONTROLLED
+from baselines.rules import RULES
+from baselines.suite import SUITES
+from baselines.suite.tasks import DRIVER_BOUND
+from benchmarks.learners import train_ppo
+from benchmarks.pages import machine, publish, table
+from benchmarks.policies import save_published
+from v2g_gym.files import write_text
+
+RUNS, TASKS = Path("runs", "open_problems"), SUITES[2]
+MAIN = ("mpc", "mpc_expected", "mpc_survival", *SHIPPED, "ppo")
+PPO_STEPS, PPO_SEEDS, TIMED_EPISODES = 2_000_000, (0, 1, 2), 3
+Kept = dict[str, Any]
+
+
+def path_of(task: str, ending: str) -> Path:
+    return RUNS / f"{task.replace('/', '-')}{ending}"
+
+
+def kept_of(task: str) -> Kept:
+    path = path_of(task, ".json")
+    return json.loads(path.read_text()) if path.exists() else {"regrets": {}, "decision_ms": {}}
+
+
+def ppo(task: str, seed: int) -> Any:
+    path = path_of(task, f"-ppo-{seed}.zip")
+    if not path.exists():
+        hedge = {"hedge": True} if TASKS[task].yardstick == DRIVER_BOUND else {}
+        train_ppo(PPO_STEPS, seed, **TASKS[task].keywords, **hedge).save(path)
+    return load_policy(path)
+
+
+def measure(task: str, names: list[str]) -> None:
+    """The checkpoint holds each episode's optimum and bound for the policies that come later."""
+    policies = {name: load_policy(name) if name in SHIPPED else name for name in names}
+    if "ppo" in names:
+        policies["ppo"] = [ppo(task, seed) for seed in PPO_SEEDS]
+    scores = benchmark(policies, suite=2, tasks=task, checkpoint=path_of(task, ".jsonl"))
+    (trial,), kept = scores.evaluation.trials, kept_of(task)
+    kept["regrets"] |= {name: values.tolist() for name, values in scores.regrets[task].items()}
+    kept["scale"] = trial.regrets(UNCONTROLLED).tolist()
+    kept["unavoidable"] = scores.evaluation[UNCONTROLLED].get("unavoidable_gap") or 0.0
+    for name in names:
+        played = "ppo #1" if name == "ppo" else name
+        kept["decision_ms"][name] = decision_ms(trial.study, played)
+    write_text(path_of(task, ".json"), json.dumps(kept))
+
+
+def decision_ms(study: Any, name: str) -> float:
+    """CPU time for one slot of one episode, the env's step included."""
+    began = time.process_time()
+    played = [study.players[name].play([study.episode(n)])[0][0] for n in range(TIMED_EPISODES)]
+    return 1e3 * (time.process_time() - began) / sum(map(len, played))
+
+
+def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
+    """This task's line in each table."""
+    scale = np.array(kept["scale"])
+    regrets = {name: np.mean(seeds, axis=0) for name, seeds in kept["regrets"].items()}
+    gaps = {name: 100 * values.sum() / scale.sum() for name, values in regrets.items()}
+    rule = min(gaps.keys() & RULES, key=gaps.__getitem__)
+    best, second = sorted(gaps, key=gaps.__getitem__)[:2]
+    if {best, second} == {"mpc_expected", "mpc_survival"}:  # twins where drivers are reliable
+        second = min(gaps.keys() - {best, second}, key=gaps.__getitem__)
+
+    def points(values: np.ndarray) -> str:
+        low, high = ratio_interval(values, scale)
+        return f"{100 * values.sum() / scale.sum():.1f} ({100 * max(low, 0):.1f}–{100 * high:.1f})"
+
+    seeds = 100 * np.sum(kept["regrets"]["ppo"], axis=1) / scale.sum()
+    cells = {name: f"{gap:.1f}" for name, gap in gaps.items()}
+    cells["ppo"] += f" ({seeds.min():.1f}–{seeds.max():.1f})"
+    low, high = ratio_interval(regrets[second] - regrets[best], scale)
+    return {
+        "open-gaps": [f"{cells[rule]} `{rule}`", *(cells[name] for name in MAIN)],
+        "open-times": [f"{kept['decision_ms'][name]:.2g}" for name in (rule, *MAIN)],
+        "open-room": [
+            f"{100 * kept['unavoidable']:.1f}",
+            points(regrets["ppo"] - regrets[best]),
+            points(regrets[best]),
+            f"±{50 * (high - low):.1f}",
+        ],
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--task", choices=TASKS, action="append")
+    parser.add_argument("--policy", choices=(*MAIN, "rules"), action="append")
+    parser.add_argument("--write", action="store_true", help="update docs/results.md")
+    args = parser.parse_args()
+    RUNS.mkdir(parents=True, exist_ok=True)
+    for task in args.task or TASKS:
+        for name in args.policy or ("rules", *MAIN):
+            if (
+                args.policy
+                or {"rules": "steady_rate"}.get(name, name) not in kept_of(task)["regrets"]
+            ):
+                measure(
+                    task, [rule for rule in RULES if rule != "idle"] if name == "rules" else [name]
+                )
+    if args.task or args.policy:
+        return
+
+    kept = {task: kept_of(task) for task in TASKS}
+    lines = {task: lines_of(task, each) for task, each in kept.items()}
+    policies = ["Best rule", *(f"`{name}`" for name in MAIN[:-1]), "PPO"]
+    room = ["Unavoidable", "Proven room", "Open", "Resolution"]
+    for marker, head in {"open-gaps": policies, "open-times": policies, "open-room": room}.items():
+        text = table(["Task", *head], [[f"`{task}`", *lines[task][marker]] for task in TASKS])
+        text += f"\n\nMeasured on {machine()}." * (marker == "open-times")
+        publish("results.md", marker, text, args.write)
+    if args.write:
+        save_published({task: each["regrets"] for task, each in kept.items()}, suite=2)
+
+
+if __name__ == "__main__":
+    main()
