@@ -11,9 +11,11 @@ from typer.core import TyperCommand
 
 from agents.cli.benchmark import benchmark
 from agents.cli.evaluate import evaluate
+from agents.cli.examples import examples
 from agents.cli.fit import fit
 from agents.cli.inspect import inspect
 from agents.cli.outputs import guarding_inputs
+from agents.cli.plan import plan
 from agents.cli.solve import solve
 from agents.cli.train import train
 from v2g_gym import InputError, __version__
@@ -38,7 +40,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (evaluate, benchmark, solve, train, fit, inspect):
+for _command in (evaluate, benchmark, solve, plan, train, fit, inspect, examples):
     app.command(cls=_Command)(_command)
 
 

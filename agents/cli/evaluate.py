@@ -42,13 +42,19 @@ def evaluate(
         int | None, typer.Option(help="[default: 100, or each scenario once]")
     ] = None,
     seed: Annotated[int, typer.Option(help="Chooses the episodes.")] = 0,
-    split: Annotated[str, typer.Option(help="test, train or all.")] = "test",
+    split: Annotated[str | None, typer.Option(help="test [default], train or all.")] = None,
     scenario: options.Scenarios = None,
     chargers: options.Chargers = None,
     rho: options.Rho = None,
     priority: options.Priority = None,
     cost: options.Costs = None,
     settings: options.Settings = None,
+    bound: Annotated[
+        bool,
+        typer.Option(
+            "--bound", help="Also find how much of the gap unreliable drivers make unavoidable."
+        ),
+    ] = False,
     compare: Annotated[
         tuple[str, str] | None,
         typer.Option(metavar="A B", help="Also print the paired difference of two policies' gaps."),
@@ -87,7 +93,10 @@ def evaluate(
             keywords["site"] = load_site(site)  # once for both problems
         by_problem = _by_problem(policies, problem)
         # A misfit is refused before any episode runs.
-        studies = [Study(here, seed, keywords | {"problem": p}) for p, here in by_problem.items()]
+        studies = [
+            Study(here, seed, keywords | {"problem": p}, bound=bound)
+            for p, here in by_problem.items()
+        ]
         episodes = count_episodes(studies[0], episodes)
         check_integer(trajectory_episode, "--trajectory-episode", 0, episodes - 1)
         for name in compare or ():
@@ -111,11 +120,11 @@ def evaluate(
 
 
 def _open_policies(names: list[str] | None) -> dict[str, Any]:
-    from baselines import POLICIES
+    from baselines.catalog import LEARNING, POLICIES
 
     if names:
         return {name: open_policy(name) for name in names}
-    policies: dict[str, Any] = {name: name for name in POLICIES if name != "mpc_expected"}
+    policies: dict[str, Any] = {name: name for name in POLICIES if name not in LEARNING}
     try:
         return {"agent": agents.load_policy("agent"), **policies}
     except MissingExtraError as error:

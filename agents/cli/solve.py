@@ -1,5 +1,7 @@
 """`v2g solve`."""
 
+import csv
+import io
 import json
 import sys
 from datetime import timedelta
@@ -12,7 +14,9 @@ import typer
 from agents.cli import options
 from agents.cli.outputs import check_outputs
 from v2g_gym import InputError, Scenario
+from v2g_gym.engine.keywords import has_splits
 from v2g_gym.files import write_text
+from v2g_gym.model.charger import is_discrete
 
 if TYPE_CHECKING:
     from baselines import Solution
@@ -50,7 +54,8 @@ def solve(
     import baselines
     from v2g_gym.env import V2GEnv
 
-    env = V2GEnv(**{"split": "all" if day else "test", **keywords})
+    split = "test" if has_splits(keywords) and not day else "all"
+    env = V2GEnv(**{"split": split, **keywords})
     env.reset(seed=seed, options={"day": day})
     best = baselines.solve(env.scenario, solver)
     if save_scenario is not None:
@@ -62,7 +67,7 @@ def solve(
 
         name = env.batch.source.name if scenario is None else scenario.name
         save_figure(plot_solution(env.scenario, best, site=name), plot)
-    print(_json(best) if as_json else _text(env.scenario, best))
+    print(_json(env.scenario, best) if as_json else _text(env.scenario, best))
     if reason := baselines.why_undelivered(env.scenario, best):
         print(reason, file=sys.stderr if as_json else sys.stdout)
     if out is None and not as_json:
@@ -70,7 +75,7 @@ def solve(
 
 
 def schedule_csv(scenario: Scenario, best: "Solution") -> str:
-    """A row for each slot, and a column of kW for each charger."""
+    """A row for each slot, and a column of kW for each charger, and of amperes where they count."""
     columns: dict[str, Any] = {"slot": range(scenario.slots)}
     if scenario.start is not None:
         step = timedelta(minutes=scenario.slot_minutes)
@@ -82,25 +87,41 @@ def schedule_csv(scenario: Scenario, best: "Solution") -> str:
         "shadow_price": best.shadow_price,
         **{f"charger_{n}_kw": power_kw for n, power_kw in enumerate(best.power_kw.T)},
     }
+    if is_discrete(scenario.rows).any() or scenario.grid:
+        current_a = scenario.current_a(best.power_kw)
+        numbers |= {f"charger_{n}_a": column for n, column in enumerate(current_a.T)}
+    numbers |= {f"shadow_price {name}": prices for name, prices in _binding(best).items()}
     columns |= {name: (np.round(values, 9) + 0.0).tolist() for name, values in numbers.items()}
-    rows = [columns, *zip(*columns.values(), strict=True)]
-    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
+    return text.getvalue()
 
 
-def _json(best: "Solution") -> str:
-    fields = {name: np.asarray(value).tolist() for name, value in vars(best).items()}
-    return json.dumps({"format": 1, **fields})
+def _binding(best: "Solution") -> dict[str, np.ndarray]:
+    """The shadow prices of the grid limits that cost something, dearest first."""
+    saved = {name: prices.sum() for name, prices in best.grid_shadow_price.items()}
+    names = sorted(saved, key=saved.__getitem__, reverse=True)
+    return {name: best.grid_shadow_price[name] for name in names if saved[name] > 1e-5}
+
+
+def _json(scenario: Scenario, best: "Solution") -> str:
+    fields = {"format": 1, **vars(best), "current_a": scenario.current_a(best.power_kw)}
+    return json.dumps(fields, default=lambda array: array.tolist())
 
 
 def _text(scenario: Scenario, best: "Solution") -> str:
     figures = {"cost": best.cost, **{f"  {name}": value for name, value in best.terms.items()}}
     figures["lower bound"] = best.lower_bound
-    verdict = "proved optimal" if best.exact else "not proved optimal, because of losses"
+    verdict = "proved optimal" if best.exact else "the best schedule found, not proved optimal"
     dated = scenario.start is not None and scenario.start.tzinfo is not None
     return "\n".join(
         [
             f"{scenario!r}" + (f" from {scenario.start:%Y-%m-%d %H:%M %z}" if dated else ""),
             *(f"{name:<22}{value:>20,.6f}" for name, value in figures.items()),
             f"{verdict}: within {best.distance:.2g} of the lower bound (solver: {best.solver})",
+            *(
+                f"shadow price of {name}: a unit more in every slot saves {prices.sum():,.4g}"
+                for name, prices in list(_binding(best).items())[:5]
+            ),
         ]
     )

@@ -34,6 +34,11 @@ def plot_gaps(evaluation: Evaluation, problem: str | None = None) -> Figure:
         axes.plot(100 * np.array(ends), [place, place], color=style.BLUE, lw=2, marker="|", ms=8)
         axes.plot(100 * row["gap"], place, "o", color=style.BLUE, ms=5)
     axes.axvline(100, color=style.GREY, lw=1, ls="--", zorder=1)
+    if rows and rows[0].get("unavoidable_gap"):
+        axes.axvspan(
+            0, 100 * rows[0]["unavoidable_gap"], color="0.9", zorder=0, label="unavoidable"
+        )
+        axes.legend(loc="lower left", frameon=False)
     axes.set_xscale("symlog", linthresh=1, linscale=0.5)
     ends = [100 * row[k] for row in rows for k in ("gap", "gap_low", "gap_high") if row[k]]
     axes.set_xlim(min([0, *ends]) * 1.5 - 0.1, 1.3 * max([100, *ends]))

@@ -25,6 +25,7 @@ Schedules = Mapping[str, np.ndarray]
 
 _LINES = ((style.BLUE, "-"), (style.GREEN, "--"), (style.PURPLE, "-."), (style.SKY, "-"))
 _UNCONTROLLED_LINE = style.VERMILION, ":"
+_LIMIT_COLOURS = style.ORANGE, style.PURPLE, style.SKY
 _IDLE, _VACANT = "0.82", "white"
 _POWER_COLOURS = LinearSegmentedColormap.from_list(
     "power", ["#7A3000", style.ORANGE, _IDLE, style.SKY, "#003A70"], N=255
@@ -62,7 +63,8 @@ def plot_schedule(scenario: Scenario, power_kw: np.ndarray, name: str = "schedul
 def plot_day(scenario: Scenario, schedules: Schedules, site: str | None = None) -> Figure:
     """Schedules of one episode, a day or longer, side by side with their costs.
 
-    It shows the load and the price, a map of each charger's power, and each car's state of charge.
+    It shows the load and the price, a map of each charger's power, each car's state of charge,
+    and the load on the tightest grid limits.
 
     Args:
         scenario: the episode.
@@ -77,16 +79,18 @@ def plot_day(scenario: Scenario, schedules: Schedules, site: str | None = None) 
         raise InputError(f"give one or more schedules of shape {shape}")
     schedules = {name: np.asarray(power_kw, float) for name, power_kw in schedules.items()}
     panels = 3 + bool(battery_chargers(scenario).any())
+    each = [2.4, 1.4] + [1.4] * bool(scenario.grid)  # the heights of a schedule's own panels
     if stacked := scenario.slots * scenario.slot_hours > _LONG_HOURS:
-        heights = [1.5] * panels + [2.4, 1.4] * count
+        heights = [1.5] * panels + each * count
         figure = Plot(figsize=(12, 1 + sum(heights)), layout="constrained")
         rows = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-        curves, maps, charges = rows[:panels], rows[panels::2], rows[panels + 1 :: 2]
+        curves, own = rows[:panels], rows[panels:].reshape(count, -1).T
     else:
-        figure = Plot(figsize=(12, 8.8), layout="constrained")
-        (top,), (bottom,) = figure.subfigures(2, 1, height_ratios=(1, 1.9), squeeze=False)
-        curves = top.subplots(1, panels)
-        maps, charges = bottom.subplots(2, count, sharey="row", squeeze=False)
+        figure = Plot(figsize=(12, 3.2 + 2.8 * len(each)), layout="constrained")
+        parts = figure.subfigures(2, 1, height_ratios=(1, 0.95 * len(each)), squeeze=False)
+        curves = parts[0, 0].subplots(1, panels)
+        own = parts[1, 0].subplots(len(each), count, sharey="row", squeeze=False)
+    maps, charges, *grids = own
     _draw_curves(curves, scenario, schedules)
 
     chargers = np.flatnonzero(~battery_chargers(scenario))
@@ -103,8 +107,10 @@ def plot_day(scenario: Scenario, schedules: Schedules, site: str | None = None) 
         if stacked or index == count - 1:
             bar = maps[index].inset_axes((1.01, 0, 0.012 * (1 if stacked else count), 1))
             figure.colorbar(image, cax=bar, label="power (kW; below 0: discharge)")
-    for axes in (*curves, *maps, *charges):
-        labelled = axes is charges[-1] or not (stacked or axes in maps)
+    for row in grids:
+        _draw_grid(row, scenario, schedules)
+    for axes in (*curves, *own.ravel()):
+        labelled = axes is own[-1, -1] or not (stacked or axes in own[:-1].ravel())
         style.time_axis(axes, scenario, label=labelled)
     figure.suptitle(_title(scenario, site))
     _add_legend(figure, [*curves, charges[0]])
@@ -201,6 +207,26 @@ def _draw_charge(axes: Axes, scenario: Scenario, energy_kwh: np.ndarray, colour:
     )
     axes.set_ylim(0, 103)
     style.tidy(axes)
+
+
+def _draw_grid(panels: Sequence[Axes], scenario: Scenario, schedules: Schedules) -> None:
+    """For each schedule, its load on the limits that are most loaded in any of them."""
+    rows, shares = scenario.grid_rows, []
+    for power_kw in schedules.values():
+        load = scenario.grid_load(power_kw)[0] + np.outer(
+            rows.base_load_weight, scenario.base_load_kw
+        )
+        shares.append(100 * load / np.where(rows.max > 0, rows.max, np.nan))
+    tightness = np.nan_to_num(shares).clip(0, 100) ** 8
+    tightest = np.argsort(-tightness.sum(axis=(0, 2)), kind="stable")[: len(_LIMIT_COLOURS)]
+    for axes, share in zip(panels, shares, strict=True):
+        for row, colour in zip(np.sort(tightest), _LIMIT_COLOURS, strict=False):
+            label = plain(scenario.grid[row].name, 28)
+            style.draw_series(axes, scenario, share[row], color=colour, lw=1.2, label=label)
+        axes.axhline(100, color=style.BLACK, ls="--", lw=1)
+        style.tidy(axes)
+    panels[0].set_ylabel("tightest grid limits (% used)")
+    panels[0].legend(fontsize=8, framealpha=0.7)
 
 
 def _uncontrolled_kw(scenario: Scenario) -> np.ndarray:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 from baselines.evaluation.metrics import SERVED_WITHIN_KWH
+from v2g_gym.model.costs import Cost
+from v2g_gym.model.shipped_costs import SHIPPED
 
 PROBLEMS = {
     "load_flattening": (
@@ -18,6 +20,8 @@ PROBLEMS = {
 
 COLUMNS = {
     "95% interval": "Where the gap over very many such episodes probably lies.",
+    "avoidable": "The most gap that a policy which cannot see departures could still shed.",
+    "its 95% interval": "That of the avoidable gap.",
     "flattening": "The square of the total load (base load plus chargers), summed over time.",
     "degradation": "Battery wear: the square of each car's power, weighted.",
     "cost_saving": "The energy bought less that sold, priced relative to the highest price.",
@@ -47,10 +51,17 @@ COLUMNS = {
     "discharged kWh": "The energy taken out of cars.",
     "full cycles": "The energy into and out of each car over twice its capacity, summed over cars.",
     "ms/decision": "The time that the policy takes for one slot.",
+    "worst car's short kWh": "What the worst-served car of an episode lacks.",
+    "starts": "How often a car begins to charge.",
+    "corrected kWh": "The energy by which the applied powers differ from the policy's requests.",
+    "slots over a limit": "How often its requests, cut to each car's range, broke a shared limit.",
+    "kWh over": "By how much they did. The environment corrects this before it applies them.",
+    "most kW over": "The furthest that they did in any slot.",
 }
 
 POLICIES = {
-    "optimal": "The best schedule when the whole episode is known in advance.",
+    "optimal": "The best schedule within the limits, when the whole episode is known in advance.",
+    "mpc_survival": "Model predictive control for the cars to come and for uncertain departures.",
     "mpc_expected": "Model predictive control that also plans for the cars it expects to come.",
     "mpc": "Model predictive control: optimises for the cars present, and again on any news.",
     "valley_filling": "Car by car, charges when the total load is lowest.",
@@ -66,5 +77,12 @@ POLICIES = {
 }
 
 
-def explain(names: Iterable[str], meanings: Mapping[str, str] = COLUMNS) -> dict[str, str]:
+def own_term(cost: Cost) -> str:
+    if not cost.shipped:
+        return f"A term of the study's own, for {'the site' if cost.of == 'site' else 'each car'}."
+    values = ", ".join(f"{key} = {value:g}" for key, value in cost.shipped.items() if key != "name")
+    return f"{(SHIPPED[cost.name].__doc__ or '').splitlines()[0]} ({values})"
+
+
+def explain(names: Iterable[str], meanings: Mapping[str, str]) -> dict[str, str]:
     return {name: meanings[name] for name in names if name in meanings}

@@ -21,16 +21,8 @@ from v2g_gym import __version__
 from v2g_gym.files import PathLike, write_text
 from v2g_gym.render.style import day_name
 
-_PACKAGES = (
-    "gymnasium",
-    "numpy",
-    "numba",
-    "cvxpy",
-    "piqp",
-    "clarabel",
-    "torch",
-    "stable-baselines3",
-)
+_CORE = ("gymnasium", "numpy", "numba", "cvxpy", "piqp", "clarabel")
+_PACKAGES = (*_CORE, "torch", "stable-baselines3")
 
 
 def write_report(evaluation: Evaluation, path: PathLike, command: str | None = None) -> None:
@@ -47,9 +39,7 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
         InputError: the path cannot be written.
     """
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
-        source
-    )
+    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     sections = [_section(trial) for trial in evaluation.trials]
     write_text(path, template.render(sections=sections, command=command, versions=_versions()))
 
@@ -63,13 +53,16 @@ def _section(trial: Trial) -> dict[str, Any]:
     ranked = busy[np.argsort(regrets[busy], kind="stable")] if len(busy) else [0]
     span = "day" if run["slots"] * run["slot_minutes"] == 24 * 60 else "episode"
     picks = {f"A typical {span}": ranked[(len(ranked) - 1) // 2], f"The worst {span}": ranked[-1]}
-    tables = [list(map(cells, rows)) for cells in (table.cost_cells, table.outcome_cells)]
+    tables = [list(map(cells, rows)) for cells in table.TABLES]
+    columns = glossary.COLUMNS | {
+        c.name: glossary.own_term(c) for c in trial.study.env.layout.costs
+    }
     return {
         "title": trial.problem.replace("_", " ").capitalize(),
         "heading": table.heading(run).partition(": ")[2],
         "run": run,
         "aim": glossary.PROBLEMS.get(trial.problem, ""),
-        "tables": [{"rows": cells, "key": glossary.explain(cells[0])} for cells in tables],
+        "tables": [{"rows": cells, "key": glossary.explain(cells[0], columns)} for cells in tables],
         "policies": glossary.explain((row["policy"] for row in rows), glossary.POLICIES),
         "notes": table.notes(run, rows),
         "gaps": _image(plot_gaps(alone)) if rows[0]["gap"] is not None else None,

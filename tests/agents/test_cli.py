@@ -175,6 +175,48 @@ def test_solve_writes_the_schedule_and_a_picture(v2g, tmp_path):
     assert (tmp_path / "day.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_solve_gives_amperes_and_what_a_grid_limit_costs(v2g, tmp_path):
+    grid = [{"name": "cable, east", "weights": [2], "max": 4.6}]
+    small({"target_kwh": 40}, grid=grid).save(tmp_path / "day.json")
+    status, out, _ = v2g("solve day.json --out day.csv --set phases=1")
+    table = pd.read_csv(tmp_path / "day.csv")
+    assert status == 0 and "shadow price of cable, east" in out
+    assert list(table.charger_0_a) == pytest.approx([10] * 4)
+    # A unit more of the limit is half a kW: less shortfall, more flattening and degradation.
+    car, rho = small({}).sessions[0], small({}).problem.rho
+    saved = (rho - 2 * 12.3 - 2 * car.degradation * 2.3) / 2
+    assert list(table["shadow_price cable, east"]) == pytest.approx([saved] * 4, rel=1e-5)
+
+
+def test_shipped_terms_and_the_bound_have_flags(v2g):
+    line = f"evaluate {SMALL} --problem bill --policy idle --json"
+
+    def idle(more):
+        return next(
+            r for r in json.loads(v2g(f"{line} {more}")[1])["results"] if r["policy"] == "idle"
+        )
+
+    once, twice = (idle(f"--cost reserve:soc=1,weight={weight}") for weight in (1, 2))
+    assert twice["terms"]["reserve"] == pytest.approx(2 * once["terms"]["reserve"]) != 0
+    bounded = idle("--bound --site workplace --set stated_departure=3")
+    assert 0 < bounded["avoidable_gap"] != bounded["gap"]
+
+
+def test_plan_prints_a_table_or_json(v2g, tmp_path):
+    (tmp_path / "cars.csv").write_text("charger,need_kwh,departure,min_power_kw\n0,5,20:00,0")
+    line = "plan cars.csv --site home --problem bill --now 18:00 --set slot_minutes=60 --policy mpc"
+    status, out, _ = v2g(f"{line} --prices [0.4,0.2] --base-load 1 --json")
+    assert status == 0 and json.loads(out)["plan_kw"] == [
+        [pytest.approx(kw, abs=1e-4)] for kw in (0, 5)
+    ]
+    assert ": 5.00 kW" in v2g(f"{line} --base-load 1 --prices", '{"18:00" = 0.1, "19:00" = 0.3}')[1]
+
+
+def test_the_examples_can_be_listed_and_printed(v2g):
+    assert "\nplain_ppo " in v2g("examples")[1]
+    assert v2g("examples examples/plain_ppo.py")[1].startswith('"""Stable-Baselines3')
+
+
 def test_fit_and_solve_a_recorded_site(v2g, tmp_path):
     write_site(tmp_path)
     status, out, _ = v2g("solve --site site.toml --day 2023-03-26 --save-scenario day.json --json")
@@ -214,6 +256,11 @@ def test_the_real_site_files_work_unchanged(v2g, shared, site):
         ("evaluate --policy idle --episodes 2 --trajectory-episode 2", "at most 1"),
         ("evaluate --checkpoint /dev/null --policy idle", "pipe or device"),
         ("evaluate --jobs 0", "jobs must be at least 1"),
+        ("evaluate --cost reserve:0.3", "KEY=VALUE"),
+        ("solve --cost aging", "did you mean 'ageing'"),
+        ("benchmark --suite 3 --policy idle", "suite must be at most 2"),
+        ("plan absent.csv --site home --policy idle", "cannot be read"),
+        ("examples ppo", "unknown example"),
         ("solve absent.json", "cannot be read"),
         ("solve infeasible.json", "include 0"),
         ("solve infeasible.json --out infeasible.json", "already an input"),

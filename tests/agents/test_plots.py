@@ -78,6 +78,15 @@ def test_a_long_episode_gets_the_full_width_and_shows_in_a_notebook():
     assert all(image.axes.get_position().width > 0.75 for image in maps(figure).values())
 
 
+def test_the_tightest_grid_limits_are_shown_with_the_base_loads_part():
+    grid = [{"name": f"loose {n}", "weights": [1], "max": 100 + n} for n in range(4)]
+    grid.append({"name": "cable", "weights": [2], "max": 20, "base_load_weight": 1})
+    figure = plots.plot_schedule(small({}, grid=grid), np.array([[5], [0], [-5], [0]]))
+    shown = curves(panel(figure, "tightest grid limits (% used)"))
+    assert list(shown) == ["loose 0", "loose 1", "cable"]
+    assert list(shown["cable"]) == [100, 50, 0, 50]
+
+
 @pytest.fixture(scope="module")
 def good_and_poor():
     return evaluate(["steady_rate", "idle"], 2, chargers=4, slot_minutes=120, progress=False)

@@ -7,6 +7,7 @@ from agents.report import glossary, write_report
 from baselines import POLICIES, evaluate
 from baselines.evaluation import table
 from tests.scenarios import small
+from v2g_gym import CarCost
 from v2g_gym.model.problem import TERMS
 
 
@@ -43,15 +44,17 @@ def test_the_report_is_self_contained_and_says_how_it_was_made(tmp_path, monkeyp
 def test_a_report_of_the_bill_explains_every_column_and_keeps_names_as_text(tmp_path):
     name = r"_<script>$\oops{$</script>"
     known = {"pv_generation_kw": [0, 5, 5, 0], "carbon_kg_per_kwh": 0.3, "demand_charge": 1}
-    scenario = small({}, kind="bill", **known)
+    costs = ["reserve", CarCost("heat", lambda car, ops: ops.square(car.power_kw))]
+    scenario = small({}, kind="bill", costs=costs, **known)
     result = evaluate({name: lambda _: [0.1]}, 1, scenario=scenario, progress=False)
     write_report(result, tmp_path / "r.html", command="<marquee>")
     page = Page(tmp_path / "r.html")
     assert name in page.text and not {"script", "marquee"} & page.tags
-    columns = {*table.cost_cells(result[name]), *table.outcome_cells(result[name])}
+    columns = {column for cells in table.TABLES for column in cells(result[name])}
     assert columns - page.by_tag["dt"] == {"policy", "cost"}
     assert {"cost, J", "rho, ρ", "uncontrolled"} <= page.by_tag["dt"]
     assert "currency" in page.text and "A typical episode" in page.text
+    assert "soc = 0.2" in page.text and "played on V2G-v0, guard off" in page.text
 
 
 def test_every_problem_term_and_baseline_has_its_meaning():
