@@ -95,7 +95,7 @@ class Batch:
 
     def _new_work(self) -> tuple[Any, ...]:
         shape = self.playing.shape
-        rounding_kw = 5e-13 * max(1e3, shape.chargers * shape.full_power_kw)  # of a sum of powers
+        rounding_kw = 2e-13 * max(100, shape.chargers) * shape.full_power_kw  # of a sum of powers
         return new_work(self.layout, shape.discrete, rounding_kw)
 
     def _new_scratch(self) -> tuple[Any, ...]:
