@@ -134,14 +134,12 @@ class MPC(Policy):
             power_kw = optimise(cars, self.solver)
             if power_kw is not None:
                 chargers, real = self.layout.chargers + len(cars.sessions), self.layout.chargers
-                energy_kwh = (
-                    view.energy_kwh + cars.table(cars.stored_kwh(power_kw), chargers)[:, :real]
-                )
-                power_kw = cars.table(power_kw, chargers)[:, :real]
-                return Plan(view, seen, power_kw, energy_kwh, self._lasts_slots(view, cars))
+                energy_kwh = cars.table(cars.stored_kwh(power_kw), chargers)[:, :real]
+                power_kw, lasts = cars.table(power_kw, chargers)[:, :real], self._lasts(view, cars)
+                return Plan(view, seen, power_kw, view.energy_kwh + energy_kwh, lasts)
         return None
 
-    # These three methods are all that sets one kind of MPC apart from another.
+    # These three methods are all that set one kind of MPC apart from another.
 
     def _look_ahead(self, view: View) -> int:
         """The slots of the plan."""
@@ -162,12 +160,10 @@ class MPC(Policy):
         weigh(cars, cars.spread(np.append(np.ones(len(sessions)), [each.cars for each in coming])))
         return cars
 
-    def _lasts_slots(self, view: View, cars: CarSlots) -> int:
-        """For how long the plan serves if nothing unforeseen happens."""
-        slots = int(view.deadline_slots.max())
-        return (
-            slots if self.expectations is None else min(slots, max(1, round(1 / view.slot_hours)))
-        )
+    def _lasts(self, view: View, cars: CarSlots) -> int:
+        """The slots for which the plan serves if nothing unforeseen happens."""
+        slots, an_hour = int(view.deadline_slots.max()), max(1, round(1 / view.slot_hours))
+        return slots if self.expectations is None else min(slots, an_hour)
 
     def _sessions(self, view: View, present: np.ndarray) -> np.ndarray:
         """The rest of the stays at the chargers `present`. The clips remove float32 rounding."""
@@ -179,7 +175,7 @@ class MPC(Policy):
         rows["arrival"] = -view.stayed_slots[present]
         rows["departure"] = np.minimum(view.departure_slots[present], MAX_DEPARTURE)
         rows["stated_departure"], rows["voltage_v"] = rows["departure"], VOLTAGE_V
-        if self.layout.grid:
+        if self.layout.phased:
             rows["phases"] = 1 + 2 * view.three_phase[present]
         rows["initial_kwh"] = energy_kwh = np.maximum(view.energy_kwh[present], 0)
         rows["min_kwh"] = np.maximum(energy_kwh - view.spare_kwh[present], 0)

@@ -19,9 +19,9 @@ from baselines.optimum.solution import find_optimum
 from v2g_gym import InputError, Scenario
 from v2g_gym.engine.batch import Batch
 from v2g_gym.engine.sample import Sample
-from v2g_gym.model.feeder import feeder_limits_kw
+from v2g_gym.model.series import limit_series
 from v2g_gym.sites.site_days import SiteSource
-from v2g_gym.sites.source import Source
+from v2g_gym.sites.source import Shape, Source
 
 LEAST_CHANCE = 1e-4  # of being there, below which the penalty leaves a car out
 _MOST_OVERLAP = 1e-3  # the share of a fleet's stays that may hold up the car's next one
@@ -36,16 +36,17 @@ class DriverBound:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        if isinstance(source, SiteSource):
-            if source.site.recording:
-                raise _refusal("no law is known for a recording's departures", "fit it (v2g fit)")
-            self.reliable = source.traffic.late_hours is None
-            if not self.reliable:
-                _check_covered(source)
-        else:
+        _check_limits(source.shape)
+        if not isinstance(source, SiteSource):
             cars, self.reliable = Sample.draw(source).cars, True
             if (cars["departure"] != cars["stated_departure"]).any():
                 raise _refusal("no law is known for a scenario's departures", "give a site")
+            return
+        if source.site.recording:
+            raise _refusal("no law is known for a recording's departures", "fit it with v2g fit")
+        self.reliable = source.traffic.late_hours is None
+        if not self.reliable:
+            _check_covered(source)
 
     def episode(self, seed: int, day: Any = None) -> "Relaxation":
         """For the episode that `reset(seed=seed, options={"day": day})` starts."""
@@ -53,7 +54,7 @@ class DriverBound:
             raise InputError("with reliable drivers the optimum is the bound; use solve")
         batch, rng = Batch(source=self.source, forecast_slots=1), np.random.default_rng(seed)
         batch.reset(np.arange(1), [rng], batch.new_observation(), {"day": day})
-        _check_limits(batch.scenario(0).limits_kw)
+        _check_limits(batch.scenario(0))
         return Relaxation(batch.scenario(0), *offered_cars(batch, seed))
 
 
@@ -114,11 +115,8 @@ def _prices(cars: CarSlots) -> Prices:
 
 
 def _check_covered(source: SiteSource) -> None:
-    shape = source.shape
-    if shape.costs:
+    if source.shape.costs:
         raise _refusal("it does not cover added cost terms", "drop costs")
-    _check_limits([shape.min_power_kw, shape.max_power_kw])
-    _check_limits(feeder_limits_kw(shape.feeders, shape.slots).swapaxes(0, 1))
     for number, fleet in enumerate(source.site.fleets, 1):
         sd_hours = np.hypot(fleet.arrival_sd_hours, fleet.departure_sd_hours)
         if sd_hours and NormalDist(fleet.stay_hours, sd_hours).cdf(24) < 1 - _MOST_OVERLAP:
@@ -126,10 +124,11 @@ def _check_covered(source: SiteSource) -> None:
             raise _refusal(reason, "lower its sd_hours")
 
 
-def _check_limits(limits_kw: Any) -> None:
-    low_kw, high_kw = (np.asarray(0.0 if kw is None else kw) for kw in limits_kw)
-    if (low_kw > 0).any() or (high_kw < 0).any():
-        raise _refusal("a policy can miss a limit that excludes 0 kW", "widen it to include 0")
+def _check_limits(site: Shape | Scenario) -> None:
+    for limits in (site, *site.feeders):
+        low_kw, high_kw = limit_series(limits.min_power_kw, limits.max_power_kw, site.slots)
+        if (low_kw > 0).any() or (high_kw < 0).any():
+            raise _refusal("a policy can miss a limit that excludes 0 kW", "widen it to include 0")
 
 
 def _refusal(reason: str, remedy: str) -> InputError:

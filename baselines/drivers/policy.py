@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from baselines.drivers.program import stacked, survival_program
+from baselines.drivers.program import survival_program
 from baselines.drivers.typical import TypicalCars
 from baselines.mpc import MPC
 from baselines.optimum.car_slots import CarSlots
 from baselines.optimum.site_slots import SiteSlots
-from v2g_gym import Layout, View
+from v2g_gym import InputError, Layout, View
 from v2g_gym.engine.sample import departure_law
 from v2g_gym.sites.source import Source
 
@@ -34,17 +34,21 @@ class SurvivalMPC(MPC):
         return int(min(view.slots_left, view.deadline_slots.max() + 24 / view.slot_hours))
 
     def _car_slots(self, view: View, sessions: np.ndarray, site: SiteSlots) -> CarSlots:
+        if not np.isclose(site.slot_hours, self.law.slot_hours, rtol=1e-3):
+            raise InputError("mpc_survival was made for other slot_minutes; make it for this env")
         came, new = self._on_arrival(view, sessions)
         if new.any():
             self._meet(view, came[new], -sessions["arrival"][new])
         present = [_given_stay(self._survival[car.charger], -car.arrival) for car in sessions]
         coming, expected, counts = self.typical.coming(view, site.slots)
-        survival = stacked([*present, *expected])
+        survival = np.zeros((len(present) + len(expected), max(map(len, [*present, *expected]))))
+        for row, chances in zip(survival, [*present, *expected], strict=True):
+            row[: len(chances)] = chances
         rows, came = np.concatenate([sessions, coming]), np.concatenate([came, coming])
         counts = np.append(np.ones(len(sessions)), counts)
         return survival_program(site, rows, came["initial_kwh"], survival, counts, LEAST_CHANCE)
 
-    def _lasts_slots(self, view: View, cars: CarSlots) -> int:
+    def _lasts(self, view: View, cars: CarSlots) -> int:
         """At most an hour, and only while it expects about the cars that are there now."""
         real = cars.spread(cars.sessions["arrival"] <= 0)
         drift = np.bincount(cars.slot, np.where(real, 1 - cars.presence, cars.presence))

@@ -63,11 +63,3 @@ def expect_departures(cars: CarSlots, survival: np.ndarray, at: np.ndarray) -> N
     on_leaving = problem.rho + costs.per_late_kwh[session] * before / 2
     cars.per_lacking_kwh[at] = costs.per_waiting_kwh[session] * ramp + leaving * on_leaving
     cars.wanted_kwh[at] = (rows["target_kwh"] - rows["initial_kwh"])[session]
-
-
-def stacked(survival: list[np.ndarray]) -> np.ndarray:
-    """Rows of different lengths as one `survival` array."""
-    table = np.zeros((len(survival), max(map(len, survival))))
-    for row, chances in zip(table, survival, strict=True):
-        row[: len(chances)] = chances
-    return table

@@ -162,8 +162,7 @@ def test_offered_cars_tell_nothing_of_who_got_in_or_who_leaves():
     found = []
     for seed in range(250):
         batch.begin([seed])
-        if batch.scenario(0).sessions:
-            found += zip(*offered_cars(batch, seed), strict=True)
+        found += zip(*offered_cars(batch, seed), strict=True)
     cars, survival, chance, admitted = map(np.array, zip(*found, strict=True))
     stays = cars["departure"] - cars["arrival"]
     assert 0.04 < 1 - admitted.mean() == pytest.approx(1 - chance.mean(), abs=0.015)
@@ -203,6 +202,8 @@ def test_mpc_survival_can_take_over_in_the_middle_of_an_episode():
     whole = play(env, first, seed=2)[1]
     shared = play(env, lambda seen: (first if next(slots) < 9 else second)(seen), seed=2)[1]
     assert np.abs(whole - shared).sum() < 0.1 * np.abs(whole).sum()
+    with pytest.raises(InputError, match="other slot_minutes"):
+        play(gym.make("V2G-v0", site="workplace", forecast_slots=24), second, seed=2)
 
 
 def test_mpc_survival_learns_from_a_recording(tmp_path):
@@ -217,6 +218,7 @@ def test_the_bound_is_refused_where_it_does_not_hold(tmp_path):
     for reason, keywords in [
         ("recording", {"site": write_site(tmp_path)}),
         ("excludes 0", {"min_power_kw": 1}),
+        ("excludes 0", {"min_power_kw": 1, "stated_departure": False}),
         ("excludes 0", {"feeders": forcing}),
         ("cost terms", {"costs": ["ageing"]}),
         ("fleet.. 1 can run into", {"site": tmp_path / "loose.toml"}),

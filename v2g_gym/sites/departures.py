@@ -166,7 +166,7 @@ class FleetLaw(GeneratedLaw):
             ends = np.tile(np.arange(self.longest_slots + 1) + 0.5, (len(arrival), 1))
             ends[:, :1] *= arrival == 0  # a shorter stay is lengthened to one slot
             ends = (late_hours - fleet.stay_hours)[..., None] + h * ends[:, None]
-            stays = np.diff(_spread_cdf(ends, fleet.departure_sd_hours))
+            stays = np.diff(_spread_cdf(ends, fleet.departure_sd_hours)) + _UNLIKELY
             odds[own] = np.einsum("cd,cds->cs", came, stays)
         return self._given_statement(odds, cars)
 

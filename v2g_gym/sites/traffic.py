@@ -45,28 +45,18 @@ class Traffic(ABC):
         self._site, self._slots = site, slots
         kinds = site.kinds_of_vehicle
         self._vehicles = np.zeros(len(kinds), _VEHICLES)
+        unless_stated: dict[str, Any] = {"wear_per_kwh": wear_per_kwh, "voltage_v": VOLTAGE_V}
         for row, kind in zip(self._vehicles, kinds, strict=True):
-            for name, bounds in {
-                "wear_per_kwh": wear_per_kwh,
-                "voltage_v": VOLTAGE_V,
-                **kind,
-            }.items():
+            for name, bounds in (unless_stated | kind).items():
                 row[name] = bounds
-        self.discrete = bool(
-            (self._vehicles["min_current_a"] + self._vehicles["current_step_a"]).any()
-        )
-        self._late_hours = None
+        self.discrete = any(self._vehicles[k].any() for k in ("min_current_a", "current_step_a"))
+        self.late_hours = None  # quantiles of the stated less the true departure, if that is drawn
         if site.stated_departure is True:
-            self._late_hours = self._own_late_hours()
+            self.late_hours = self._own_late_hours()
         elif site.stated_departure:
             error = NormalDist(0, site.stated_departure)
-            self._late_hours = np.array([error.inv_cdf(chance) for chance in SESSION_CHANCES])
-        self._vehicles["misstated"] = self._late_hours is not None
-
-    @property
-    def late_hours(self) -> np.ndarray | None:
-        """Quantiles of the stated less the true departure, where that error is drawn."""
-        return self._late_hours
+            self.late_hours = np.array([error.inv_cdf(chance) for chance in SESSION_CHANCES])
+        self._vehicles["misstated"] = self.late_hours is not None
 
     def _own_late_hours(self) -> np.ndarray | None:
         """Quantiles of the error of this site's drivers, unless their statements are recorded."""
@@ -89,8 +79,8 @@ class Traffic(ABC):
 
     def draw(self, episodes: Episodes, sessions: np.ndarray) -> None:
         self._draw_stays(*episodes, sessions, self._vehicles)
-        if self._late_hours is not None:
-            kernel.misstate_departures(*episodes, sessions, self._late_hours)
+        if self.late_hours is not None:
+            kernel.misstate_departures(*episodes, sessions, self.late_hours)
 
     @abstractmethod
     def _draw_stays(self, *arrays: np.ndarray) -> None: ...
@@ -124,21 +114,16 @@ class FittedTraffic(Traffic):
         They are in that order of time. `episode` and `key` are arrays of one, from `draw_days`.
         """
         episodes = episode, np.zeros(1, np.int64), key, np.zeros(1, np.uint64)
-        room = self.max_sessions
-        while True:
-            sessions, came_hours, episode["sessions"] = (
-                np.zeros(room, SESSION_ROW),
-                np.zeros(room),
-                0,
-            )
+        count = room = self.max_sessions
+        while count == room:  # until there is room to spare
+            room, episode["sessions"] = 2 * room, 0
+            sessions, came_hours = np.zeros(room, SESSION_ROW), np.zeros(room)
             self._draw_stays(*episodes, sessions[None], self._vehicles, came_hours=came_hours)
-            if (count := episode["sessions"][0]) < room:
-                break
-            room *= 2
+            count = episode["sessions"][0]
         # With the others last, the episode's own drivers state what they do in the env.
         order = np.argsort(sessions["charger"][:count] == kernel.TURNED_AWAY, kind="stable")
         cars = sessions[order]
-        kernel.misstate_departures(*episodes, cars[None], self._late_hours)
+        kernel.misstate_departures(*episodes, cars[None], self.late_hours)
         return cars[order.argsort()], came_hours[:count]
 
 
