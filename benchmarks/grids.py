@@ -40,6 +40,19 @@ def busy_days(site: str, chargers: int, count: int, **keywords: Any) -> list[Sce
     return sorted(days, key=lambda day: -len(day.sessions))[:count]
 
 
+def crowded(day: Scenario) -> Scenario:
+    """The day with a large battery on every charger, which needs much and trades freely."""
+    stay = {"arrival": 0, "departure": day.slots, "stated_departure": None, "wear_per_kwh": 0.0}
+    sizes = {"capacity_kwh": 400.0, "initial_kwh": 150.0}
+    cars = [
+        dataclasses.replace(
+            day.sessions[0], charger=n, target_kwh=150 + 7 * (n % 8), **stay, **sizes
+        )
+        for n in range(day.chargers)
+    ]
+    return day.replace(sessions=cars)
+
+
 def slots(days: list[Scenario]) -> Iterator[tuple[float, np.ndarray, bool]]:
     """Each slot's base load, its powers, and whether a limit binds: of the optimum, and of
     projected requests for full power, mostly in one direction for an hour or two."""
@@ -115,6 +128,7 @@ def rows(count: int, write: bool) -> Iterator[list[str]]:
         network = getattr(sites, f"{name}_acn")()
         limits = acn_limits(network)
         days = busy_days(*NETWORKS[name], count, problem="bill", grid=limits)
+        days += map(crowded, list(days))
         yield row(f"ACN-Sim, {title}", limits, judged_by_acn(network, days))
         if write:
             save_grid(limits, STORED / f"{name}.json", f"From ACN-Sim's {name}_acn.")
@@ -133,7 +147,8 @@ def rows(count: int, write: bool) -> Iterator[list[str]]:
         buses, loads_kw = np.resize(net.load.bus, chargers), factor * np.array(BASE_LOAD_KW)
         model = pandapower_limits(net, buses, factor * CHARGER_KW, BAND_PU, loads_kw)
         print(model.report)
-        days = busy_days("residential", chargers, count, problem="bill", slot_minutes=30)
+        days = busy_days("residential", chargers, count, problem="bill", slot_minutes=60)
+        days += map(crowded, list(days))
         days = [larger(day, factor).replace(grid=model.limits) for day in days]
         yield row(title, model.limits, judged_by_pandapower(net, buses, BAND_PU, days))
         if write and name:
@@ -142,7 +157,7 @@ def rows(count: int, write: bool) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", type=int, default=3)
+    parser.add_argument("--days", type=int, default=2)
     parser.add_argument("--write", action="store_true", help="update docs/grids.md")
     args = parser.parse_args()
     head = ["network", "chargers", "limits", "slots", "at a limit", "violations", "unused"]

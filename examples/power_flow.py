@@ -1,31 +1,38 @@
-"""What charging does to a village's low-voltage grid. Run: python examples/power_flow.py
+"""From a pandapower net to policies' gaps and their voltages. Run: python examples/power_flow.py
 
-The environment knows only limits on sums of power. To see voltages and currents, run a schedule
-through a power flow. This needs the extra `grid` (pandapower).
+The houses at the weak end of a village get two chargers each. It needs the extra `grid`.
 """
 
 import pandapower
 import pandapower.networks
-import pandas as pd
 
-from baselines import trajectory
+from baselines import evaluate, trajectory
+from v2g_gym import save_grid
+from v2g_gym.grids import pandapower_limits
 
-grid = pandapower.networks.create_kerber_dorfnetz()
-houses = len(grid.load)  # each gets a charger, and an equal share of the base load
+net = pandapower.networks.create_kerber_dorfnetz()
+pandapower.runpp(net, numba=False)
+buses = 2 * list(net.res_bus["vm_pu"][net.load["bus"]].nsmallest(16).index)
 
-worst = {}
-for policy in ("uncontrolled", "optimal"):
-    day = trajectory(policy, seed=0, site="residential", chargers=houses, slot_minutes=60)
-    day["house_kw"] = day["power_kw"] + day["base_load_kw"] / houses
-    voltages, loadings = [], []
+print("Building the grid's limits and checking them by AC power flow...")
+model = pandapower_limits(net, buses, 7.4, voltage_band_pu=(0.96, 1.04), base_load_kw=(20, 120))
+print(model.report)
+save_grid(model.limits, "village.json", about=model.report)  # this runs without pandapower
+
+# The site's own limits are out of reach, so that only the grid holds the chargers back.
+village = {"site": "residential", "chargers": len(buses), "problem": "bill", "slot_minutes": 60}
+village |= {"min_power_kw": -1000, "max_power_kw": 1000}
+print(evaluate(["cheapest_slots_first", "mpc"], episodes=2, grid="village.json", **village))
+
+houses, nominal_kw = net.load.index, 1000 * net.load["p_mw"].sum()
+chargers = pandapower.create_loads(net, buses, p_mw=0.0)
+lowest_pu = {}
+for name, grid in (("without the limits", None), ("with them", "village.json")):
+    day, voltages_pu = trajectory("cheapest_slots_first", grid=grid, **village), []
     for _, slot in day.groupby("slot"):
-        grid.load["p_mw"] = slot["house_kw"].to_numpy() / 1000
-        pandapower.runpp(grid, numba=False)
-        voltages.append(grid.res_bus["vm_pu"].min())
-        loadings.append(grid.res_line["loading_percent"].max())
-    worst[policy] = {
-        "peak load (kW)": day.groupby("slot")["house_kw"].sum().max(),
-        "lowest voltage (per unit)": min(voltages),
-        "highest line loading (%)": max(loadings),
-    }
-print(pd.DataFrame(worst).round(3))
+        net.load.loc[houses, "scaling"] = slot["base_load_kw"].iloc[0] / nominal_kw
+        net.load.loc[chargers, "p_mw"] = slot["power_kw"].to_numpy() / 1000
+        pandapower.runpp(net, numba=False)
+        voltages_pu.append(net.res_bus["vm_pu"].min())
+    lowest_pu[name] = min(voltages_pu)
+    print(f"Lowest voltage of cheapest_slots_first {name}: {lowest_pu[name]:.4f} pu")

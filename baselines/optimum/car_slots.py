@@ -48,7 +48,8 @@ class CarSlots:
     """
 
     def __init__(self, site: SiteSlots, sessions: np.ndarray, need_kwh: np.ndarray) -> None:
-        self.site, self.sessions, self.episode_rows = site, sessions, sessions
+        self.site, self.need_kwh = site, need_kwh
+        self.sessions = self.episode_rows = sessions
         first_slot = np.maximum(sessions["arrival"], 0)
         self.lengths = np.minimum(sessions["departure"], site.slots) - first_slot
         self.last = np.cumsum(self.lengths) - 1  # each session's last car-slot
@@ -61,7 +62,7 @@ class CarSlots:
         self.max_kwh = self.spread(sessions["capacity_kwh"] - sessions["initial_kwh"])
         self.presence, self.leaving = np.ones(self.count), np.zeros(self.count)
         self.leaving[self.last] = 1.0
-        self._set_costs(need_kwh)
+        self._set_costs()
         self._set_physics()
 
     @classmethod
@@ -75,7 +76,7 @@ class CarSlots:
         """Each session's value, for each of its car-slots."""
         return by_session.repeat(self.lengths)
 
-    def _set_costs(self, need_kwh: np.ndarray) -> None:
+    def _set_costs(self) -> None:
         site, sessions, spread = self.site, self.sessions, self.spread
         costs = car_costs(site.problem, sessions, site.slot_hours)
         per_price = spread(costs.per_price / site.price_scale)
@@ -88,7 +89,7 @@ class CarSlots:
         stayed = self.slot + spread(1 - sessions["arrival"])
         self.wanted_kwh = spread(sessions["target_kwh"] - sessions["initial_kwh"])
         self.per_lacking_kwh = spread(costs.per_waiting_kwh / stay) * stayed
-        self.wanted_kwh[self.last] = need_kwh
+        self.wanted_kwh[self.last] = self.need_kwh
         late = costs.per_late_kwh * ramp_sum(columns(sessions), self.slot[self.last])
         self.per_lacking_kwh[self.last] = site.problem.rho + late
         self.per_kwh = np.zeros(self.count)
@@ -170,3 +171,8 @@ class CarSlots:
 
 def ones_at(rows: Any, columns: Any, shape: tuple[int, int]) -> sp.csr_array:
     return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def summing(row: np.ndarray, rows: int, factors: Any = 1.0) -> sp.csr_array:
+    """The matrix that adds each entry of a vector, times its factor, to its `row`."""
+    return sp.csr_array((factors * np.ones(len(row)), (row, np.arange(len(row)))), (rows, len(row)))

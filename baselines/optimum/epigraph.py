@@ -4,7 +4,7 @@ A maximum lies above any mixture of its arguments, and a convex curve above any 
 minorant is valid whatever the duals are; good ones make it touch the term at the optimum.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -20,23 +20,33 @@ _BY_SQUARES = (-1, 0.5, 1.5, 2, 3, 4)  # a few second-order cones give these pow
 
 
 class Epigraph:
-    """Poses expressions in `variables`, and collects the constraints that their atoms need."""
+    """A sum of expressions in `variables`: its `cost`, at `unit` J to 1, and its `constraints`."""
 
-    def __init__(self, variables: Sequence[cp.Expression]) -> None:
-        self.variables = variables
+    def __init__(self, variables: list[cp.Expression], unit: float) -> None:
+        self.variables, self.unit, self.cost = variables, unit, 0.0
         self.constraints: list[cp.Constraint] = []
+        self._minorants: list[Minorant] = []
 
-    def pose(self, x: Expression, at: np.ndarray, summed: bool = False) -> Posed:
+    def add(self, x: Expression) -> None:
+        total, minorant = self._pose(x / self.unit, np.arange(*x.shape), summed=True)
+        self.cost += total
+        self._minorants.append(minorant)
+
+    def minorant(self) -> np.ndarray | None:
+        """Once solved, the coefficients of the variables and of 1 in a function below the sum."""
+        with np.errstate(all="ignore"):
+            each = [minorant(np.ones(self.variables[0].size)) for minorant in self._minorants]
+        return self.unit * np.sum(each, axis=0) if each else None
+
+    def _pose(self, x: Expression, at: np.ndarray, summed: bool = False) -> Posed:
         """The entries `at` of x, or their sum. Raises NotConvexError unless they are convex."""
 
         def times(factors: np.ndarray, columns: np.ndarray, values: cp.Expression) -> Any:
             rows = np.flatnonzero(factors)
             if summed:
                 return np.bincount(columns[rows], factors[rows], values.size) @ values
-            return (
-                sp.csr_array((factors[rows], (rows, columns[rows])), (len(at), values.size))
-                @ values
-            )
+            entries = factors[rows], (rows, columns[rows])
+            return sp.csr_array(entries, (len(at), values.size)) @ values
 
         affine, parts = x.affine[:, at], []
         total = affine[-1].sum() if summed else affine[-1]
@@ -62,8 +72,8 @@ class Epigraph:
 
     def _maximum(self, atom: Maximum, at: np.ndarray) -> Posed:
         top = cp.Variable(len(at), nonneg=atom.is_hinge)
-        first, below_first = self.pose(atom.first, at)
-        second, below_second = self.pose(atom.second, at)
+        first, below_first = self._pose(atom.first, at)
+        second, below_second = self._pose(atom.second, at)
         over_first = first <= top
         self.constraints += [over_first] if atom.is_hinge else [over_first, second <= top]
 
@@ -77,7 +87,7 @@ class Epigraph:
         curve, sign, x = atom.curve, atom.trend or 1, cp.Variable(len(at))
         low, high = atom.inner.range()[:, at]
         inner = _unclipped(atom.inner) if atom.trend == 1 and curve.power else sign * atom.inner
-        value, below = self.pose(inner, at)
+        value, below = self._pose(inner, at)
         link = value <= sign * x if atom.trend else value == x
         self.constraints.append(link)
 

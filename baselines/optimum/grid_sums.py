@@ -33,17 +33,14 @@ class GridSums:
         # A limit in kW is one whose largest weight is 1.
         self.per_kw = np.abs(self.weights).max(axis=1, keepdims=True).clip(min=1e-100)
         reach = self.weights.clip(min=0) @ self._by_column(cars.max_kw)
-        self.within_reach = (
-            reach + self.weights.clip(max=0) @ self._by_column(cars.min_kw) > self.room
-        )
+        reach += self.weights.clip(max=0) @ self._by_column(cars.min_kw)
+        self.within_reach = reach > self.room
         self._broken_kw = _BROKEN * (cars.max_kw - cars.min_kw).max()
 
     def _by_column(self, power_kw: np.ndarray) -> np.ndarray:
         columns, slots = self.weights.shape[1], self.room.shape[1]
-        sums_kw = np.bincount(
-            self.column * slots + self._slot, self._presence * power_kw, columns * slots
-        )
-        return sums_kw.reshape(columns, slots)
+        place = self.column * slots + self._slot
+        return np.bincount(place, self._presence * power_kw, columns * slots).reshape(-1, slots)
 
     def load(self, power_kw: np.ndarray) -> np.ndarray:
         """By limit and slot, what these powers take."""
@@ -66,9 +63,8 @@ class GridSums:
         """
         weights, slots = (self.weights / self.per_kw)[limits], self.room.shape[1]
         weights, group = np.unique(weights, axis=1, return_inverse=True)
-        places, place = np.unique(
-            group.ravel()[self.column] * slots + self._slot, return_inverse=True
-        )
+        place = group.ravel()[self.column] * slots + self._slot
+        places, place = np.unique(place, return_inverse=True)
         summing = sp.csr_array((self._presence, (place, np.arange(len(place)))))
         wanted = self.within_reach[limits]
         rows = sp.kron(weights, sp.eye_array(slots), "csr")[wanted.ravel()][:, places]

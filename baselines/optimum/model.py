@@ -5,13 +5,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from baselines.optimum import solvers
 from baselines.optimum.bound import Prices
-from baselines.optimum.car_slots import CarSlots, ones_at
+from baselines.optimum.car_slots import CarSlots, summing
 from baselines.optimum.limits import SumLimits
-from baselines.optimum.own_terms import OwnTerms
+from baselines.optimum.own_terms import pose_terms
 from baselines.optimum.physics import Physics
 from baselines.optimum.units import Units
 
@@ -56,8 +55,8 @@ class Model:
         cost -= site.costs.per_peak_kw * max(0.0, site.base_load_kw.max() - site.previous_peak_kw)
 
         kw, unit = self.units.kw, self.units.cost
-        self.own_cars = OwnTerms(self.cars, "car", [kw * physics.power_kw, kw * e], unit)
-        self.own_site = OwnTerms(self.cars, "site", [kw * z], unit)
+        self.own_cars = pose_terms(self.cars, "car", [kw * physics.power_kw, kw * e], unit)
+        self.own_site = pose_terms(self.cars, "site", [kw * z], unit)
         self.cost = cost + (self.own_cars.cost + self.own_site.cost)
         self.constraints = constraints + self.own_cars.constraints + self.own_site.constraints
         self._problem: cp.Problem | None = None
@@ -132,14 +131,14 @@ def _hinge(rate: np.ndarray, kink: np.ndarray, x: cp.Variable) -> cp.Expression 
 
 def _sum_by_slot(cars: CarSlots, u: cp.Expression, z: cp.Variable) -> list[cp.Constraint]:
     """z[t] = Σₙ u[t,n]. Rows of thousands of cars slow a solver down, so those sum in groups."""
-    slots, index = cars.site.slots, np.arange(cars.count)
+    slots = cars.site.slots
     if len(cars.sessions) <= 2 * GROUP_SESSIONS:
-        return [z == sp.csr_array((cars.presence, (cars.slot, index)), (slots, cars.count)) @ u]
+        return [z == summing(cars.slot, slots, cars.presence) @ u]
     order = np.argsort(np.argsort(cars.sessions["arrival"], kind="stable"))
     group = cars.spread(order // GROUP_SESSIONS)
     places, part = np.unique(group * slots + cars.slot, return_inverse=True)
     parts = cp.Variable(len(places))
     return [
-        z == ones_at(places % slots, np.arange(len(places)), (slots, len(places))) @ parts,
-        parts == sp.csr_array((cars.presence, (part, index))) @ u,
+        z == summing(places % slots, slots) @ parts,
+        parts == summing(part, len(places), cars.presence) @ u,
     ]

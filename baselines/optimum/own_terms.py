@@ -1,7 +1,6 @@
 """A user's cost terms in the solver: the fields that they read, and their part of the model."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -14,23 +13,23 @@ from baselines.optimum.site_slots import SiteSlots
 from v2g_gym import InputError
 from v2g_gym.model.costs import NUMPY_OPS, Cost, Fields
 
-_PROBES = 4  # random points at which a term's two forms are compared
-
 
 def car_fields(
-    cars: CarSlots, at: np.ndarray, power_kw: Any, stored_kwh: Any, leaving: Any = None
+    cars: CarSlots, at: np.ndarray, power_kw: Any, stored_kwh: Any, leaving: Any
 ) -> Fields:
-    """`car` in the car-slots `at`. By default a car is `leaving` in its last one."""
+    """`car` in the car-slots `at`."""
     session = cars.spread(np.arange(len(cars.sessions)))[at]
-    start_kwh, last = cars.sessions["initial_kwh"][session], cars.last[session]
-    leaving = np.ones(len(at)) * (at == last if leaving is None else leaving)
-    need_kwh = cars.wanted_kwh[np.where(leaving, at, last)]
+    start_kwh, early = (
+        cars.sessions["initial_kwh"][session],
+        (leaving > 0) & (at < cars.last[session]),
+    )
+    need_kwh = np.where(early, cars.wanted_kwh[at], cars.need_kwh[session])
     values = {
         "power_kw": power_kw,
         "energy_kwh": start_kwh + stored_kwh,
         "soc": (start_kwh + stored_kwh) / cars.sessions["capacity_kwh"][session],
         "shortfall_kwh": leaving * np.maximum(need_kwh - stored_kwh, 0.0),
-        "leaving": leaving,
+        "leaving": 1.0 * leaving,
         "due_kwh": start_kwh + need_kwh,
     }
     values |= _shared_fields(cars.site, cars.slot[at])
@@ -46,51 +45,26 @@ def site_fields(site: SiteSlots, slots: np.ndarray, chargers_kw: Any) -> Fields:
 
 
 def _shared_fields(site: SiteSlots, slots: np.ndarray) -> dict[str, np.ndarray]:
-    ones = np.ones(len(slots))
-    return {
-        "hours": site.slot_hours * ones,
-        "price": site.price[slots],
-        "rho": site.problem.rho * ones,
-    }
+    hours, rho = np.outer([site.slot_hours, site.problem.rho], np.ones(len(slots)))
+    return {"hours": hours, "price": site.price[slots], "rho": rho}
 
 
-class OwnTerms:
-    """The terms of the cars, in their power and energy, or those of the site, in its sum.
-
-    Args:
-        variables: those, in kW and kWh.
-        unit: the J that 1 stands for in `cost`.
-
-    Raises:
-        InputError: a term is not convex, or not the function that it is in NumPy.
-    """
-
-    def __init__(self, cars: CarSlots, of: str, variables: Sequence[cp.Expression], unit: float):
-        epigraph, every = Epigraph(variables), np.arange(variables[0].size)
-        self.constraints, self.cost, self._unit = epigraph.constraints, 0.0, unit
-        self.terms, self._minorants, self._entries = {}, [], len(every)
-        for cost in (cost for cost in cars.site.own_costs if cost.of == of):
-            with _refusing(cost):
-                term = _car_term(cost, cars) if of == "car" else _site_term(cost, cars)
-                total, minorant = epigraph.pose(term / unit, every, summed=True)
-            self.cost += total
-            self.terms[cost.name] = term
-            self._minorants.append(minorant)
-
-    def minorant(self) -> np.ndarray | None:
-        """Once solved, the coefficients of the variables and of 1 in a function below the terms."""
-        with np.errstate(all="ignore"):
-            each = [minorant(np.ones(self._entries)) for minorant in self._minorants]
-        return self._unit * np.sum(each, axis=0) if each else None
-
-    def check_paid(self, paid: dict[str, float], *values: np.ndarray) -> None:
-        """Refuse a term for which the environment paid something else at these variables."""
-        for name, term in self.terms.items():
+def pose_terms(cars: CarSlots, of: str, variables: list[cp.Expression], unit: float) -> Epigraph:
+    """The terms `of` the cars, in their kW and kWh, or of the site, in its kW, at `unit` J to 1."""
+    epigraph = Epigraph(variables, unit)
+    for cost in (cost for cost in cars.site.own_costs if cost.of == of):
+        try:
             with np.errstate(all="ignore"):
-                ours = term.range(np.array([values, values]))[0]
-                size = np.abs(ours).sum() + 1e-3 * self._unit
-            if not abs(ours.sum() - paid[name]) <= 1e-6 * size:
-                raise _disagreement(name, paid[name], ours.sum())
+                epigraph.add(_car_term(cost, cars) if of == "car" else _site_term(cost, cars))
+        except (NotConvexError, InputError) as error:
+            if not isinstance(reason := error.__cause__ or error, NotConvexError):
+                raise
+            raise InputError(
+                f"the cost term {cost.name!r} is not convex, as far as the solver can tell: "
+                f"{reason}. Environments can pay it, but the optimum and MPC need a sum of ops' "
+                "functions of the fields, each with a constant factor of at least 0"
+            ) from None
+    return epigraph
 
 
 def _car_term(cost: Cost, cars: CarSlots) -> Expression:
@@ -113,39 +87,19 @@ def _site_term(cost: Cost, cars: CarSlots) -> Expression:
 
 def _traced(cost: Cost, box: np.ndarray, fields: Callable[..., Fields]) -> Expression:
     """The term as an expression, checked against NumPy on random entries and points of the box."""
-    rng, every, probes = np.random.default_rng(0), np.arange(box.shape[2]), []
-    for _ in range(_PROBES):
-        at, point = np.flatnonzero(rng.random(len(every)) < 0.8), rng.uniform(*box)
-        if len(at):
-            probes.append((at, point, cost.values(fields(at, *point[:, at]), len(at))))
-            cost.check_finite(probes[-1][2])
+    rng, count, probes = np.random.default_rng(0), box.shape[2], []
+    for _ in range(4 + 64 // count):
+        at, point = rng.permutation(count)[: rng.integers(count) + 1], rng.uniform(*box)
+        probes.append((at, point, cost.values(fields(at, *point[:, at]), len(at))))
+        cost.check_finite(probes[-1][2])
     variables = Expression.variables(box)
-    term = variables[0].like(cost.call(fields(every, *variables), NUMPY_OPS))
+    term = variables[0].like(cost.call(fields(np.arange(count), *variables), NUMPY_OPS))
     for at, point, theirs in probes:
         ours = term.range(np.array([point, point]))[0, at]
         if (apart := ~np.isclose(ours, theirs, 1e-7, 1e-9 * np.abs(theirs).max())).any():
-            raise _disagreement(cost.name, theirs[apart][0], ours[apart][0])
+            raise InputError(
+                f"NumPy and CVXPY disagree on the cost term {cost.name!r}: {theirs[apart][0]:.9g} "
+                f"against {ours[apart][0]:.9g}. Make each entry depend on its own fields alone, "
+                "with no mean or sum over entries, no random numbers and no test of a type"
+            )
     return term
-
-
-@contextmanager
-def _refusing(cost: Cost) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except (NotConvexError, InputError) as error:
-        if not isinstance(reason := error.__cause__ or error, NotConvexError):
-            raise
-        raise InputError(
-            f"the cost term {cost.name!r} is not convex, as far as the solver can tell: {reason}. "
-            "Environments can pay it, but the optimum and MPC need a sum of ops' functions of the "
-            "fields, each with a constant factor of at least 0"
-        ) from None
-
-
-def _disagreement(name: str, in_numpy: float, in_solver: float) -> InputError:
-    return InputError(
-        f"NumPy and CVXPY disagree on the cost term {name!r}: {in_numpy:.9g} against "
-        f"{in_solver:.9g}. Make each entry depend on that entry's fields alone, with no mean or "
-        "sum over entries, no random numbers, no memory and no test of a type"
-    )

@@ -3,9 +3,8 @@ taper and feeders add to that here, and only where they apply."""
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from baselines.optimum.car_slots import CarSlots, ones_at
+from baselines.optimum.car_slots import CarSlots, summing
 from baselines.optimum.limits import SumLimits
 
 
@@ -26,14 +25,11 @@ class Physics:
         low_kw[split] = high_kw[cars.count :] = 0.0
         self.x = x = cp.Variable(len(place), bounds=[low_kw, high_kw])
 
-        def by_place(factors: np.ndarray) -> sp.csr_array:
-            return sp.csr_array((factors, (place, np.arange(len(place)))), (cars.count, len(place)))
-
         charging = high_kw > 0
         gain = np.where(charging, cars.charge_gain[place], cars.discharge_gain[place])
         per_kw = np.where(charging, cars.per_charge_kw[place], cars.per_discharge_kw[place])
-        self.power_kw = by_place(np.ones(len(place))) @ x if len(split) else x
-        self.stored_kwh = by_place(gain) @ x
+        self.power_kw = summing(place, cars.count) @ x if len(split) else x
+        self.stored_kwh = summing(place, cars.count, gain) @ x
         # Squaring charge and discharge apart equals u² when one is 0, and costs more otherwise.
         self.power_cost = per_kw @ x
         if cars.per_kw2.any():
@@ -51,10 +47,7 @@ class Physics:
                 cp.multiply(1 / high_kw, charge) + cp.multiply(1 / low_kw, discharge) <= 1
             )
         if len(cars.tapered):
-            pick = ones_at(
-                np.arange(len(cars.tapered)), cars.tapered, (len(cars.tapered), cars.count)
-            )
-            room_kwh = cars.max_kwh[cars.tapered] - (pick @ cars.previous) @ e
+            room_kwh = cars.max_kwh[cars.tapered] - cars.previous[cars.tapered] @ e
             self.taper = self.x[cars.tapered] <= cp.multiply(cars.taper_kw_per_kwh, room_kwh)
             constraints.append(self.taper)
         if cars.site.feeders:

@@ -71,9 +71,9 @@ def solve(
 
     Args:
         scenario: a `Scenario`, or the path of its file.
-        solver: "cvxpy", the reference; "structured", which is faster and leaves to CVXPY what it
-            cannot prove; or "auto", which takes the first at ordinary sizes and the second above
-            15,000 slots with a car plugged in.
+        solver: "cvxpy", the reference; "structured", which is faster and leaves to CVXPY own terms
+            and what it cannot prove; or "auto", which takes the first at ordinary sizes and the
+            second above 15,000 slots with a car plugged in.
         progress: show the stage and the time on stderr; by default only for long solves.
 
     Returns:
@@ -114,10 +114,7 @@ def solve(
 def optimise(cars: CarSlots, solver: str) -> np.ndarray | None:
     """The best power in each car-slot, without a proof; None if no solver finds one.
 
-    "auto" takes the structured solver at any size.
-
-    Raises:
-        InputError: an own term is not convex, or otherwise invalid.
+    "auto" takes the structured solver at any size. A bad own term raises InputError.
     """
     found = find_optimum(cars, solver)
     if found and cars.discrete:
@@ -159,19 +156,14 @@ class _Proof:
     """The lower bound from a solver's duals, and the best replayed schedule to hold against it."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        cars: CarSlots,
-        power_kw: np.ndarray,
-        prices: Prices,
-        tolerance: float = TOLERANCE,
+        self, scenario: Scenario, cars: CarSlots, power_kw: np.ndarray, prices: Prices
     ) -> None:
         self.scenario, self.cars, self.prices, self.units = scenario, cars, prices, Units.of(cars)
         self.bound = lower_bound(cars, prices)
         self.played = self._replay(power_kw)
-        self.slack = self._slack(tolerance)
+        self.slack = self.slack_at(TOLERANCE)
 
-    def _slack(self, tolerance: float) -> float:
+    def slack_at(self, tolerance: float) -> float:
         """Relative to the part of J that schedules change, so a large base load hides nothing."""
         cars, played, units = self.cars, self.played, self.units
         site_cost, idle_cost = cars.site.cost(played.power_kw.sum(axis=1)), cars.site.idle_cost
@@ -242,10 +234,9 @@ def _by_cvxpy(scenario: Scenario, model: Model, stage: Callable[[str], None]) ->
             reports.append(f"{solver}: {status}")
             continue
         stage("checking the schedule against the lower bound")
-        tolerance = CONIC_TOLERANCE if model.is_conic else TOLERANCE
-        proof = _Proof(scenario, cars, model.power_kw(), model.prices(), tolerance)
-        if scenario.costs:
-            _check_paid(model, proof.played)
+        proof = _Proof(scenario, cars, model.power_kw(), model.prices())
+        if model.is_conic:
+            proof.slack = proof.slack_at(CONIC_TOLERANCE)
         if proof.holds:
             return proof.solution(solver)
         # The bound knows that a car goes one way at a time, so it may lie above the relaxation.
@@ -256,7 +247,7 @@ def _by_cvxpy(scenario: Scenario, model: Model, stage: Callable[[str], None]) ->
         reports.append(f"{solver}: {proof.distance:.3g} from its lower bound")
     raise SolverError(
         f"no solver reached a proven optimum ({'; '.join(reports)}). "
-        "Numbers of very different sizes, such as an extreme rho, are the usual cause"
+        "Numbers of very different sizes, such as an extreme rho or cost term, are the usual cause"
     )
 
 
@@ -273,13 +264,6 @@ def _tighten(model: Model, proof: _Proof) -> _Proof:
     return proof
 
 
-def _check_paid(model: Model, played: Playback) -> None:
-    cars = model.cars
-    power_kw = played.power_kw[cars.slot, cars.spread(cars.sessions["charger"])]
-    model.own_cars.check_paid(played.terms, power_kw, cars.stored_kwh(power_kw))
-    model.own_site.check_paid(played.terms, cars.by_slot(power_kw))
-
-
 def _by_limit(scenario: Scenario, prices: np.ndarray | None) -> dict[str, np.ndarray]:
     prices = np.zeros((len(scenario.grid), scenario.slots)) if prices is None else prices
     return {limit.name: row for limit, row in zip(scenario.grid, prices, strict=True)}
@@ -292,9 +276,7 @@ def _excludes_zero(site: SiteSlots) -> bool:
 
 def _without_cars(scenario: Scenario) -> Solution:
     if _excludes_zero(SiteSlots.of(scenario)):
-        raise InfeasibleError(
-            f"min_power_kw or max_power_kw excludes 0 and there is no car; {WIDEN}"
-        )
+        raise InfeasibleError(f"min_power_kw or max_power_kw excludes 0 without a car; {WIDEN}")
     idle = simulate(scenario, np.zeros((scenario.slots, scenario.chargers)))
     free, grid = np.zeros(scenario.slots), _by_limit(scenario, None)
     return Solution(idle.cost, idle.terms, idle.power_kw, idle.cost, free, True, "none", grid)

@@ -38,10 +38,10 @@ ATTEMPTS = (
 
 def attempts(plain: bool, conic: bool, proving: bool) -> list[tuple[str, dict[str, Any]]]:
     """The solvers and settings to try in turn. Without a proof, two looser ones will do."""
-    loose = _piqp(1e-9, **_QUICK), _clarabel(1e-8, accept_unknown=conic)
-    if conic:
-        return [loose[1], *(later for later in ATTEMPTS if later[0] == "CLARABEL")]
-    first, *others = ATTEMPTS if proving else loose
+    if conic:  # full steps can stall at the edge of an exponential or power cone
+        careful = _clarabel(1e-8, accept_unknown=proving, max_step_fraction=0.9)
+        return [careful, *(later for later in ATTEMPTS if later[0] == "CLARABEL")]
+    first, *others = ATTEMPTS if proving else (_piqp(1e-9, **_QUICK), _clarabel(1e-8))
     if not plain:  # eliminating the inequalities is unstable for own terms, and slow for a grid
         first = first[0], first[1] | {"kkt_solver": piqp.KKTSolver.sparse_ldlt}
     return [first, *others]

@@ -11,15 +11,9 @@ from baselines.optimum.bound import Prices
 from baselines.optimum.car_slots import CarSlots
 from v2g_gym.model.problem import SiteCosts
 
-# The power of kW in each coefficient of `CarSlots`. Energies scale as powers do.
+# Arrays of `CarSlots`. Energies scale as powers do.
 _AMOUNTS = ("min_kw", "max_kw", "min_kwh", "max_kwh", "wanted_kwh")
-_RATES = {
-    "per_charge_kw": 1,
-    "per_discharge_kw": 1,
-    "per_lacking_kwh": 1,
-    "per_kwh": 1,
-    "per_kw2": 2,
-}
+_RATES = ("per_charge_kw", "per_discharge_kw", "per_lacking_kwh", "per_kwh")
 
 
 class Units(NamedTuple):
@@ -47,7 +41,8 @@ class Units(NamedTuple):
         scaled = copy.copy(cars)
         scaled.forget_sums()
         vars(scaled).update({name: getattr(cars, name) / kw for name in _AMOUNTS})
-        vars(scaled).update({k: getattr(cars, k) * kw**n / self.cost for k, n in _RATES.items()})
+        vars(scaled).update({name: getattr(cars, name) * per_kw for name in _RATES})
+        scaled.per_kw2 = cars.per_kw2 * per_kw * kw
         costs = SiteCosts(*(rate * per_kw for rate in dataclasses.astuple(site.costs)))
         scaled.site = dataclasses.replace(
             site,

@@ -79,7 +79,7 @@ def pandapower_limits(
         f"{len(limits)} limits keep {low_pu:g} to {high_pu:g} pu and {loading:.0%} loading, for "
         f"chargers of up to {charger_kw:g} kW and a base load of {loads_kw[0]:,.0f} to "
         f"{loads_kw[-1]:,.0f} kW. By AC power flow the linear model broke them by up to "
-        f"{error_pu:.4f} pu. Its margins were widened until a new check found no "
+        f"{error_pu:.2g} pu. Its margins were widened until a new check found no "
         f"violation, and leave {unused:.1%} of the capacity unused."
     )
     if (model.idle > 0).any():

@@ -84,17 +84,15 @@ class Formulation:
         A hub says that what flows in, from cars and inner feeders, flows on.
         """
         cars, site = self.cars, self.cars.site
-        self._parent, order, innermost = feeder_tree(
-            site.feeders, cars.sessions["charger"].max() + 1
-        )
-        innermost = innermost[cars.sessions["charger"]]
+        charger = cars.sessions["charger"]
+        self._parent, order, innermost = feeder_tree(site.feeders, charger.max() + 1)
         self._used = np.ones((len(order), site.slots), bool)
         if site.feeders:
             self._used[:-1] = (cars.by_feeder.sum(axis=1) > 0).reshape(-1, site.slots)
         self._hub = np.empty(self._used.shape, int)
         self._hub[order] = self._used[order].cumsum().reshape(self._used.shape) - 1
         self._first_hub = np.arange(self._hub[-1, -1] + 1)
-        return self._hub[cars.spread(innermost), cars.slot]
+        return self._hub[cars.spread(innermost[charger]), cars.slot]
 
     def _add_rows(self, hub: np.ndarray, b: np.ndarray) -> int:
         """Append chain rows, and return the number of the first."""
