@@ -96,11 +96,11 @@ def train(_: None, run: Run) -> None:
     if run.method == "defaults":
         model = PPO("MlpPolicy", gym.make("V2GLearn-v0", **keywords), seed=run.seed, device="cpu")
         return model.learn(DEFAULT_STEPS).save(run.path)
-    if run.method in SETTINGS:
-        model = train_for(CPU_SECONDS, untrained(run.method, run.seed, **keywords))
-    else:
-        keywords |= DRIVERS | {"hedge": run.method == "hedged"}
+    if run.method == "hedged":
+        keywords |= DRIVERS | {"hedge": True}
         model = train_for(DRIVERS_SECONDS, untrained("PPO", run.seed, **keywords))
+    else:
+        model = train_for(CPU_SECONDS, untrained(run.method, run.seed, **keywords))
     return model.save(run.path, exclude=["lr_schedule"])
 
 
@@ -127,19 +127,17 @@ def column(site: str, problem: str, runs: list[Run]) -> dict[str, str]:
     return cells
 
 
-def drivers_column(problem: str, runs: list[Run]) -> dict[str, str]:
+def drivers_column(run: Run) -> dict[str, str]:
     """The avoidable gaps with unreliable drivers, by row."""
-    titles = {"unhedged": "PPO", "hedged": "PPO, `hedge=True`"}
-    models = {titles[run.method]: load_policy(run.path) for run in runs if run.problem == problem}
-    policies = {"zero action, `hedge=True`": lambda _: [0.0], **models}
-    policies["`mpc_survival`"] = "mpc_survival"
-    task = DRIVERS | {"problem": problem, "checkpoint": RUNS / f"drivers-{problem}.jsonl"}
-    result = evaluate(policies, EPISODES, control="site", hedge=True, bound=True, **task)
-    ends = "avoidable_gap", "avoidable_gap_low", "avoidable_gap_high"
-    return {
-        name: "{:.1f} ({:.1f} to {:.1f})".format(*(100 * result[name][end] for end in ends))
-        for name in policies
-    }
+    zero = {"zero action": lambda _: [0.0]}
+    hedged = {"zero action, hedged": zero["zero action"], "PPO, hedged": load_policy(run.path)}
+    cells, ends = {}, ("avoidable_gap", "avoidable_gap_low", "avoidable_gap_high")
+    for hedge, policies in ((False, zero), (True, hedged | {"`mpc_survival`": "mpc_survival"})):
+        task = DRIVERS | {"problem": run.problem, "checkpoint": run.path.with_suffix(".jsonl")}
+        result = evaluate(policies, EPISODES, control="site", hedge=hedge, bound=True, **task)
+        for name in policies:
+            cells[name] = "{:.1f} ({:.1f} to {:.1f})".format(*(100 * result[name][e] for e in ends))
+    return cells
 
 
 def main() -> None:
@@ -151,8 +149,7 @@ def main() -> None:
     RUNS.mkdir(parents=True, exist_ok=True)
     plain = [Run(m, *task, seed) for m, seeds in SEEDS.items() for seed in seeds for task in TASKS]
     plain += [Run("defaults", *TASKS[0], seed) for seed in (0, 1, 2)]
-    drivers = [Run("unhedged", DRIVERS["site"], PROBLEMS[0], 0)]
-    drivers += [Run("hedged", DRIVERS["site"], problem, 0) for problem in PROBLEMS]
+    drivers = [Run("hedged", DRIVERS["site"], problem, 0) for problem in PROBLEMS]
     for name, runs in {"learners": plain, "drivers": drivers}.items():
         if args.table not in (None, name):
             continue
@@ -162,7 +159,7 @@ def main() -> None:
         if name == "learners":
             columns = {f"{site}, {p}": column(site, p, runs) for site, p in TASKS}
         else:
-            columns = {problem: drivers_column(problem, runs) for problem in PROBLEMS}
+            columns = {run.problem: drivers_column(run) for run in runs}
         rows = dict.fromkeys(row for cells in columns.values() for row in cells)
         lines = [[row, *(cells.get(row, "") for cells in columns.values())] for row in rows]
         head = ["policy", *(title.replace("_", " ") for title in columns)]

@@ -13,6 +13,7 @@ from v2g_gym.errors import InputError, check_choice, require_extra, suggest
 from v2g_gym.learn import LearnSpace, V2GLearnEnv, by_car
 from v2g_gym.model.layout import Layout, ObservationSpace
 from v2g_gym.model.scenario import Scenario
+from v2g_gym.model.traces import TracedBox
 
 require_extra("multi-agent", "pettingzoo")
 
@@ -57,7 +58,7 @@ class V2GParallelEnv(ParallelEnv):
     def _new_spaces(self) -> tuple[Any, Any]:
         if not self.per_car:
             high = self.env.action_space.high[0]
-            return ObservationSpace(self.layout), gym.spaces.Box(-high, high, (1,))
+            return ObservationSpace(self.layout), TracedBox(-high, high, (1,))
         view = dataclasses.replace(self.env.batch.view, control="car")
         space = LearnSpace(self.layout, view)
         space.multi_agent = True

@@ -20,7 +20,13 @@ SMALL = {"chargers": 8, "slot_minutes": 30}
 CASES = [
     {"site": "realistic", "problem": "load_flattening", "hedge": 1.5},
     {"site": "realistic", "problem": "user_friendly", "forecast_slots": 9},
-    {"site": "workplace", "problem": "bill", "pv_kwp": 60, "export_share": 0.4, "carbon_price": 0.2}
+    {
+        "site": "workplace",
+        "problem": "bill",
+        "pv_kwp": 400,
+        "export_share": 0.4,
+        "carbon_price": 0.2,
+    }
     | {"carbon_kg_per_kwh": 0.3, "demand_charge": 0.5, "max_power_kw": 12, "slots": 7 * 48},
     {"min_current_a": 6, "current_step_a": 1, "max_phase_current_a": 20},
 ]
@@ -153,7 +159,8 @@ def extra_values(car, cars, seen, layout):
         return (limit.three_phase_weights if car.three_phase else limit.weights)[car.charger]
 
     total_kw, margins_kw = sum(other.base_kw for other in cars), {1: [1e12], -1: [1e12], 0: []}
-    ahead = [other for other in cars if other.base_kw > max(car.base_kw, 0)]
+    queue = sorted(cars, key=lambda other: -other.base_kw)
+    ahead = [other for other in queue[: queue.index(car)] if other.base_kw > 0]
     uncovered_kw = total_kw - sum(max(other.base_kw, on_kw(other)) for other in ahead)
     for row, limit in enumerate(layout.grid):
         slack = seen.grid_room[row, 0] - sum(weight(limit, other) * other.base_kw for other in cars)

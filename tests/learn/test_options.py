@@ -27,8 +27,7 @@ def of_site(site, ops):
 TERMS = [CarCost("of_car", of_car), SiteCost("of_site", of_site)]
 OPTIONS = [
     {"costs": TERMS},
-    {"min_current_a": 6, "current_step_a": 1, "phases": 3},
-    {"grid": [{"name": "cable", "weights": [1, 0.5, 1, -0.2, 0, 2], "max": 3}]},
+    {"min_current_a": 6, "current_step_a": 1, "phases": 3, "max_phase_current_a": 16},
     {"stated_departure": 1, "hedge": True},
     {"costs": ["ageing"], "min_current_a": 6, "max_phase_current_a": 10, "hedge": 1},
 ]

@@ -69,7 +69,7 @@ class ViewSpec:
 
     def action_space(self, chargers: int) -> gym.Space:
         if self.levels is None:
-            return gym.spaces.Box(-1.0, 1.0, (self.width(chargers),), np.float32)
+            return TracedBox(-1.0, 1.0, (self.width(chargers),), np.float32)
         if self.control == "charger":
             return gym.spaces.MultiDiscrete([self.levels] * chargers)
         return gym.spaces.Discrete(self.levels)
