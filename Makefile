@@ -8,7 +8,7 @@ OLDEST_VENV ?= .venv-oldest
 RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
 
 .PHONY: demo test test-oldest lint docs tutorial picture
-.PHONY: bench ev2gym results results-2 chargers learners agents site-statistics
+.PHONY: bench ev2gym results results-2 chargers drivers learners agents site-statistics
 
 demo: $(READY)
 	$(BIN)/v2g evaluate --episodes 8
@@ -49,6 +49,9 @@ results-2: $(READY)
 
 chargers: $(READY)
 	$(BIN)/python -m benchmarks.chargers $(if $(WRITE),--write)
+
+drivers: $(READY)
+	$(BIN)/python -m benchmarks.drivers $(if $(WRITE),--write)
 
 learners: $(READY)
 	$(BIN)/python -m benchmarks.learners $(if $(WRITE),--write)

@@ -65,7 +65,7 @@ def quick_schedule(cars: CarSlots, relaxed_kw: np.ndarray, prices: Prices) -> np
         return relaxed_kw
     search = Search(cars, movers, relaxed_kw, prices)
     if search.binds:
-        search.negotiate(3, list(movers), first_penalty=2.5)
+        search.negotiate(5, list(movers), first_penalty=15.0)
     search.descend(2, list(movers))
     return search.power_kw
 
@@ -87,8 +87,8 @@ def best_schedule(cars: CarSlots, relaxed_kw: np.ndarray, prices: Prices) -> np.
             for number in order[len(order) // 2 :]:
                 ruined_kw[movers[number].at] = 0.0
             search.start(ruined_kw)
-        if attempt % 2 and (search.binds or attempt > 1):
-            search.negotiate(5, order, 1.0 if attempt == 1 else 10 ** rng.uniform(-1, 2))
+        if attempt % 2:
+            search.negotiate(12, order, 1.0 if attempt == 1 else 10 ** rng.uniform(-1, 2))
         search.descend(4, order)
         if (cost := search.cost()) < best:
             best, best_kw = cost, search.power_kw

@@ -1,7 +1,7 @@
 """From a continuous plan to one in whole steps: each car in turn gives its best response.
 
 Cars that share a binding limit cannot trade its room that way. So some sweeps first price the
-limits by an augmented Lagrangian, whose penalty grows until they are all but kept.
+limits by an augmented Lagrangian, whose penalty grows until they are kept.
 """
 
 from collections.abc import Sequence
@@ -75,17 +75,22 @@ class Search:
         if site.own_costs:
             total += own_car_costs(cars, np.arange(cars.count), u, e).sum()
             total += self._own_site_costs(np.arange(site.slots), self._load[0]).sum()
-        excess_kw = (self._load - self._room)[1:]
-        excess_kw = excess_kw[excess_kw > 1e-9 * self._usual_kw] + self._usual_kw
+        excess_kw = self._excesses_kw() + self._usual_kw
         return total + site.cost(self._load[0]) + _PER_EXCESS * self._per_kw * excess_kw.sum()
 
+    def _excesses_kw(self) -> np.ndarray:
+        over_kw = (self._load - self._room)[1:]
+        return over_kw[over_kw > 1e-9 * self._usual_kw]
+
     def negotiate(self, sweeps: int, order: Sequence[int], first_penalty: float = 1.0) -> None:
-        """Sweeps in which the limits are priced, not enforced."""
+        """Sweeps in which the limits are priced, not enforced, until they are kept."""
         site, duals = self.cars.site, self._duals.copy()
         penalty = first_penalty * _FIRST_PENALTY * self._per_kw / self._usual_kw
-        for _ in range(sweeps):
+        for sweep in range(sweeps):
             for number in order:
                 self._respond(number, penalty, duals)
+            if sweep >= sweeps // 3 and not len(self._excesses_kw()):
+                return
             if self.cars.may_peak:  # the level at which the duals sum to the demand charge
                 shifted_kw = np.sort(site.base_load_kw + self._load[0] + duals[0] / (2 * penalty))
                 over_kw = shifted_kw[::-1].cumsum() - site.costs.per_peak_kw / (2 * penalty)
