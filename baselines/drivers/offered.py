@@ -24,6 +24,7 @@ def offered_cars(batch: Batch, seed: int) -> tuple[np.ndarray, ...]:
         odds, everyone = law.odds(rows, week_hour.repeat(len(rows))), np.ones(len(rows), bool)
         return rows, _survival(odds, rows, rows["arrival"] == 0), 1.0 * everyone, everyone
 
+    # The episode's key, as `Batch.reset` and then its source derive it.
     key = np.array([np.random.default_rng(seed).bit_generator.random_raw()], np.uint64)
     draw_days(episode.copy(), np.arange(1), key, key.copy(), SPLITS.index(source.split), 0.0)
     cars, came_hours = source.traffic.offered(episode, key)  # type: ignore[attr-defined]

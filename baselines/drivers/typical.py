@@ -9,7 +9,7 @@ from v2g_gym.engine.sample import Sample
 from v2g_gym.sites.departures import DepartureLaw
 from v2g_gym.sites.source import Source
 
-KINDS_A_DAY = 60
+KINDS_A_DAY = 60  # with 20, load flattening loses over half a point; 150 gain no more
 _LEAST_CARS = 0.02  # a kind of which fewer are expected is not worth its variables
 
 
@@ -65,6 +65,7 @@ def _cluster(cars: np.ndarray, start_hour: np.ndarray, h: float) -> tuple[np.nda
     came_hour = (start_hour + cars["arrival"] * h) % 168
     charging_hours = (cars["target_kwh"] - cars["initial_kwh"]) / (cars["max_power_kw"] + 1e-9)
     stay_hours = (cars["stated_departure"] - cars["arrival"]) * h
+    # Scaled by what moves a plan: the hour of arrival most, and a long stay's length least.
     points = np.column_stack([2 * came_hour, np.sqrt(6 * stay_hours), charging_hours.clip(0, 24)])
     kind, central = np.zeros(len(cars), int), []
     for day in np.unique(came_hour // 24):

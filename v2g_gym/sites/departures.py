@@ -18,6 +18,7 @@ _SCORES = np.linspace(-SPREAD, SPREAD, 601)
 _NORMAL = np.array([NormalDist().cdf(score) for score in _SCORES])
 _NEED_KWH = 1e-4  # what an observation resolves; a wider window would blur the tables' end atoms
 _UNLIKELY = 1e-10  # for evidence that the law rules out, which is then ignored
+_LIKE_STAY = 0.1  # stated stays that differ by this share are as alike as arrivals an hour apart
 _CELLS = 50_000  # cars × slots at a time
 
 
@@ -191,10 +192,9 @@ class LearnedLaw(DepartureLaw):
     def odds(self, cars: np.ndarray, week_hour: np.ndarray) -> np.ndarray:
         odds, stated = [], cars["stated_departure"] - cars["arrival"]
         for hour, log_stay, slots in zip(*self._features(cars, week_hour), stated, strict=True):
-            apart = ((self._hour - hour + 12) % 24 - 12) ** 2 + (
-                10 * (self._log_stay - log_stay)
-            ) ** 2
-            weights = np.exp(-apart / 2) + 1 / len(apart)
+            hours_apart = (self._hour - hour + 12) % 24 - 12
+            apart = np.hypot(hours_apart, (self._log_stay - log_stay) / _LIKE_STAY)
+            weights = np.exp(-(apart**2) / 2) + 1 / len(apart)
             stays = np.maximum(slots + self._longer, 1)
             odds.append(np.bincount(stays - 1, weights, self.longest_slots)[: self.longest_slots])
         return np.array(odds)
