@@ -122,6 +122,9 @@ class FixedSource(Source):
             discrete=bool(is_discrete(rows).any()),
         )
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        FixedSource.__init__(self, stored["fixed"], stored.get("files", ()))  # old rows lack fields
+
     @property
     def digest(self) -> str:
         return content_digest(self.fixed.to_dict())
