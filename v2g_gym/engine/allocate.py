@@ -14,7 +14,7 @@ from v2g_gym.kernel.levels import LEVELS
 from v2g_gym.kernel.observe import CHANGING_VALUES, LIMIT_VALUES
 from v2g_gym.kernel.rows import new_rows
 from v2g_gym.limits import check_state_size
-from v2g_gym.model.feeder import feeder_limits_kw
+from v2g_gym.model.feeder import feeder_limits_kw, feeder_tree
 from v2g_gym.model.grid import GridRows
 from v2g_gym.model.layout import Layout
 from v2g_gym.model.session import SESSION_ROW
@@ -36,7 +36,7 @@ def new_state(
         "occupant": (np.int32, (chargers,)),
         "plugged": (np.uint32, (chargers,)),
         "encoded_cars": (np.float32, (chargers, len(layout.charger_values) - CHANGING_VALUES)),
-        "car_costs": (st.CAR_COSTS, (chargers,)),
+        "cars": (st.CAR, (chargers,)),
         "energy_kwh": (np.float64, (chargers,)),
         "own_cost": (np.float64, (chargers,)),
     }
@@ -51,7 +51,8 @@ def new_state(
     check_state_size(sum(sizes) + passing_bytes, envs, chargers, slots)
     # One block, which is large enough for the system to give it huge pages and so faster steps.
     starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
-    block = np.zeros(starts[-1], np.uint8)
+    block = np.zeros(starts[-1] + 64, np.uint8)
+    block = block[-block.ctypes.data % 64 :]  # from the start of a cache line
     arrays = {
         name: block[start : start + size].view(kind).reshape(envs, *axes)
         for (name, (kind, axes)), start, size in zip(
@@ -76,6 +77,7 @@ def new_state(
         feeder_spans=spans,
         wiring=wiring,
         noise=noise,
+        car_costs=arrays["cars"],
         **arrays,
     )
     if shape.grid:
@@ -116,17 +118,10 @@ def new_work(layout: Layout, discrete: bool, slack_kw: float) -> tuple[Any, ...]
 
 def wire(feeders: Sequence[Sequence[int]], chargers: int) -> tuple[np.ndarray, np.ndarray]:
     """Order the chargers so that each feeder's are adjacent, and give each feeder's span."""
-    outer_first = sorted(range(len(feeders)), key=lambda f: -len(feeders[f]))
-    wiring = np.arange(chargers)
-    if feeders:
-        paths: list[list[int]] = [[] for _ in range(chargers)]
-        for feeder in outer_first:
-            for charger in feeders[feeder]:
-                paths[charger].append(feeder)
-        wiring = np.array(sorted(range(chargers), key=paths.__getitem__))
-    place = np.argsort(wiring)
-    spans = np.zeros((len(feeders), 3), np.int64)
-    for row, feeder in enumerate(reversed(outer_first)):
+    _, inner_first, innermost = feeder_tree(feeders, chargers)
+    wiring = np.argsort(-np.argsort(inner_first)[innermost], kind="stable")
+    place, spans = np.argsort(wiring), np.zeros((len(feeders), 3), np.int64)
+    for row, feeder in enumerate(inner_first[:-1]):
         first = place[list(feeders[feeder])].min()
         spans[row] = feeder, first, first + len(feeders[feeder])
     return wiring.astype(np.uint32), spans

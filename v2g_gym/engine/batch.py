@@ -17,9 +17,11 @@ from v2g_gym.kernel import state as st
 from v2g_gym.kernel import step as kernel
 from v2g_gym.kernel.projection import close_gaps, shrink_huge
 from v2g_gym.limits import MAX_ENVS, MAX_SLOTS
+from v2g_gym.model.charger import VOLTAGE_V
 from v2g_gym.model.layout import Layout, ObservationSpace
 from v2g_gym.model.problem import full_power_kw
 from v2g_gym.model.scenario import Scenario
+from v2g_gym.model.traces import TracedBox
 from v2g_gym.sites.source import FixedSource, Shape, Source
 
 _MODEST = 100.0  # requests up to this many times full power lose no precision in the projection
@@ -65,7 +67,7 @@ class Batch:
     def spaces(self) -> tuple[Any, Any]:
         """The observation and action space of one environment."""
         bound = np.float32((self.source.shape.full_power_kw or 1.0) if self.in_kw else 1.0)
-        actions = gym.spaces.Box(-bound, bound, (self.layout.chargers,), np.float32)
+        actions = TracedBox(-bound, bound, (self.layout.chargers,), np.float32)
         return ObservationSpace(self.layout), actions
 
     def _observation_size(self) -> int:
@@ -113,9 +115,13 @@ class Batch:
         """Into arrays of its own: joblib's come back unshared, or mapped and read-only."""
         vars(self).update(attributes)
         self._allocate()
-        for name, own in self.state._asdict().items():
-            if own is not None:
-                _restore(own, getattr(attributes["state"], name))
+        # Those of version 0.1 lack the voltage, and the cars' copy of their sessions.
+        self.state.sessions["voltage_v"] = VOLTAGE_V
+        for own, stored in zip(self.state, attributes["state"], strict=True):
+            if stored is not None:
+                _restore(own, stored)
+        if attributes["state"].cars.dtype != st.CAR:
+            _restore(self.state.cars, self.cars())
 
     def new_observation(self) -> np.ndarray:
         return np.empty((self.envs, self._size), np.float32)
@@ -353,7 +359,7 @@ def _shows_grid(layout: Layout, shape: Shape) -> bool:
 
 
 def _restore(own: np.ndarray, stored: np.ndarray) -> None:
-    """Copy a pickled array of the state. An older one may lack fields, or rows of limits."""
+    """Copy a pickled array of the state. An older one may have fewer fields, rows or axes."""
     if own.dtype.names:
         for name in {*own.dtype.names} & {*(stored.dtype.names or ())}:
             own[name] = stored[name]

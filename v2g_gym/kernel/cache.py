@@ -37,36 +37,28 @@ def keep_compiled(dispatcher: Any) -> Any:
     function, load_or_compile = dispatcher.py_func, dispatcher.compile
 
     def compile_cached(signature: Any) -> Any:
-        with _compiling, _no_garbage_collection():
-            function.__qualname__ = name = f"{function.__name__}_{digest(function, str(signature))}"
-            try:
-                dispatcher.enable_caching()
-            except RuntimeError:  # neither the install nor the user's cache folder is writable
-                return load_or_compile(signature)
-            try:
-                return load_or_compile(signature)
-            except errors.NumbaError:
+        function.__qualname__ = name = f"{function.__name__}_{digest(function, str(signature))}"
+        with contextlib.suppress(RuntimeError):  # neither the install nor the home is writable
+            dispatcher.enable_caching()
+        try:
+            return load_or_compile(signature)
+        except Exception as error:  # unpickling a damaged file can raise anything
+            if isinstance(error, errors.NumbaError) or not dispatcher.stats.cache_path:
                 raise
-            except Exception:  # unpickling a damaged file can raise anything
-                for path in Path(dispatcher.stats.cache_path).glob(f"*{name}*"):
-                    path.unlink(missing_ok=True)
-                return load_or_compile(signature)
+            for path in Path(dispatcher.stats.cache_path).glob(f"*{name}*"):
+                path.unlink(missing_ok=True)
+            return load_or_compile(signature)
 
-    dispatcher.compile = compile_cached
+    def compile_alone(signature: Any) -> Any:
+        with _compiling, contextlib.ExitStack() as afterwards:
+            if gc.isenabled():  # the compiler makes millions of objects, and frees few
+                afterwards.callback(gc.enable)
+                gc.disable()
+            return compile_cached(signature)
+
+    dispatcher.compile = compile_alone
     _NOTICE.entries.add(function)
     return dispatcher
-
-
-@contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """The compiler makes millions of objects and frees few, so collecting only slows it."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def digest(*values: Any) -> str:

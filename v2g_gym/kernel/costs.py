@@ -43,9 +43,7 @@ def site_slope(
 
 
 @inner
-def cost_to_come(
-    car: Record, cost: Record, episode: Record, energy_kwh: float, slot: int, slots: int
-) -> float:
+def cost_to_come(car: Record, episode: Record, energy_kwh: float, slot: int, slots: int) -> float:
     """The shortfall that can no longer be avoided, and the rest of the need at an average price.
 
     The shaped reward adds this potential's change to each slot's cost. It is 0 once the car has
@@ -57,7 +55,7 @@ def cost_to_come(
     need_kwh = max(0.0, due_kwh(car, car.departure, slots) - energy_kwh)
     gain_kwh = reach_kwh(car, energy_kwh, left, episode.slot_hours) - energy_kwh
     lost_kwh = max(0.0, need_kwh - gain_kwh)
-    per_price = cost.per_price / episode.price_scale + site.per_price
+    per_price = car.per_price / episode.price_scale + site.per_price
     per_kw = per_price * episode.mean_price + 2 * site.per_kw2 * episode.mean_load_kw
     per_kwh = per_kw / (episode.slot_hours * car.charge_efficiency)
     return episode.rho * lost_kwh + per_kwh * (need_kwh - lost_kwh)

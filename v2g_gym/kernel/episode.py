@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from v2g_gym.kernel.battery import has_three_phases
 from v2g_gym.kernel.forecast import row_of, site_unit_kw
-from v2g_gym.kernel.jit import entry, inline
+from v2g_gym.kernel.jit import Record, entry, inline
 from v2g_gym.kernel.observe import encode_car, encode_limits, encode_series, observe
 from v2g_gym.kernel.problems import set_car_costs
 from v2g_gym.kernel.state import BASE_LOAD, EXPORT_CAP, IMPORT_CAP, PRICE, UPPER, VACANT, State
@@ -29,7 +30,7 @@ def start(
 def begin_episode(state: State, env: int) -> None:
     episode = state.episodes[env]
     derive_scales(state, env)
-    episode.slot = episode.arrived = episode.paused = 0
+    episode.slot = episode.arrived = episode.next_arrival = episode.paused = 0
     episode.peak_kw = episode.previous_peak_kw
     limits_kw, steady = state.limits_kw[row_of(state.limits_kw, env)], True
     for slot in range(limits_kw.shape[1]):
@@ -68,16 +69,18 @@ def next_slot(state: State, env: int) -> None:
 def plug_in(state: State, env: int) -> None:
     """Seat the cars that arrive in this slot, and list the chargers in use."""
     episode = state.episodes[env]
-    while episode.arrived < episode.sessions:
-        car = state.sessions[env, episode.arrived]
-        if car.arrival != episode.slot:
-            break
-        state.occupant[env, car.charger] = episode.arrived
-        state.energy_kwh[env, car.charger] = car.initial_kwh
-        cost, running = state.car_costs[env, car.charger], episode.running_priority != 0
-        set_car_costs(episode.problem, cost, car, episode.slot_hours, running)
-        encode_car(car, state.options[0], episode.price_scale, state.encoded_cars[env, car.charger])
-        episode.arrived += 1
+    while episode.next_arrival <= episode.slot and episode.arrived < episode.sessions:
+        session = state.sessions[env, episode.arrived]
+        episode.next_arrival = session.arrival
+        if session.arrival == episode.slot:
+            charger, running = session.charger, episode.running_priority != 0
+            car, encoded = state.cars[env, charger], state.encoded_cars[env, charger]
+            state.occupant[env, charger] = episode.arrived
+            state.energy_kwh[env, charger] = session.initial_kwh
+            copy_session(session, car)
+            set_car_costs(episode.problem, car, session, episode.slot_hours, running)
+            encode_car(session, state.options[0], episode.price_scale, encoded)
+            episode.arrived += 1
     cars = np.uint64(0)
     for place in range(len(state.wiring)):
         charger = state.wiring[place]
@@ -85,3 +88,17 @@ def plug_in(state: State, env: int) -> None:
         # No branch: which chargers are taken is too random to predict.
         cars += np.uint64(state.occupant[env, charger] != VACANT)
     episode.cars = cars
+
+
+@inline
+def copy_session(session: Record, car: Record) -> None:
+    """Fill a `CAR`, with every coefficient 0."""
+    car.per_price = car.per_discharged_kw = car.per_kw2 = 0.0
+    car.per_waiting_kwh = car.per_late_kwh = 0.0
+    car.arrival, car.departure = session.arrival, session.departure
+    car.stated_departure, car.three_phase = session.stated_departure, has_three_phases(session)
+    car.min_power_kw, car.max_power_kw = session.min_power_kw, session.max_power_kw
+    car.capacity_kwh, car.min_kwh = session.capacity_kwh, session.min_kwh
+    car.initial_kwh, car.target_kwh = session.initial_kwh, session.target_kwh
+    car.charge_efficiency, car.taper_start = session.charge_efficiency, session.taper_start
+    car.discharge_efficiency = session.discharge_efficiency

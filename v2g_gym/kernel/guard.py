@@ -11,7 +11,6 @@ import numpy as np
 
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import deferrable_kwh, due_kwh, power_for_kw, power_interval, stored_kw
-from v2g_gym.kernel.episode import next_slot
 from v2g_gym.kernel.forecast import (
     expected_departure,
     foresee,
@@ -21,12 +20,11 @@ from v2g_gym.kernel.forecast import (
 from v2g_gym.kernel.heuristics import foresee_room, keep_levels, raise_for_grid, ration
 from v2g_gym.kernel.jit import Record, entry, inline, inner, option
 from v2g_gym.kernel.levels import note_levels, project, whole_steps_kw
-from v2g_gym.kernel.observe import observe
 from v2g_gym.kernel.projection import Sums
 from v2g_gym.kernel.rows import Rows
 from v2g_gym.kernel.servable import CLAIM, NOBODY, Claims, charging_kw, serve_later, share_out
 from v2g_gym.kernel.state import Scratch, State, private
-from v2g_gym.kernel.step import face_limits, gather_requests, open_slot, pay_slot
+from v2g_gym.kernel.step import close_slot, face_limits, gather_requests, open_slot
 
 TOLERANCE_KW = 1e-9
 
@@ -218,9 +216,7 @@ def guarded_step(
         if open_slot(state, env, power_kw[env]):
             gather_requests(state, work, env, action[env], in_kw)
             guard_slot(state, work, claims, env, outcome[:, env])
-            pay_slot(state, work, env, power_kw[env], outcome[:, env])
-            next_slot(state, env)
-            observe(state, env, observation[env])
+            close_slot(state, work, env, power_kw[env], outcome[:, env], observation)
 
 
 @option("grid")

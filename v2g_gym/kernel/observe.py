@@ -220,7 +220,7 @@ def observe_cars(state: State, env: int, out: np.ndarray) -> None:
         out[k] = 0.0
     for k in range(episode.cars):
         charger = state.plugged[env, k]
-        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
+        car = state.cars[env, charger]
         first = np.uint64(charger * width)  # unsigned indices need no wrap-around check
         energy_kwh, fixed = state.energy_kwh[env, charger], state.encoded_cars[env, charger]
         changing = changing_values(car, energy_kwh, episode.slot, state.series.shape[2])

@@ -18,7 +18,7 @@ get `cost` with every coefficient 0, and the slot length h in hours.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import full_power_kw
@@ -137,17 +137,21 @@ BILL = Definition(
 DEFINITIONS = {"load_flattening": LOAD_FLATTENING, "user_friendly": USER_FRIENDLY, "bill": BILL}
 
 
-@inline
-def set_car_costs(problem: int, cost: Record, car: Record, h: float, running: bool) -> None:
-    """`Definition.car` by place in `DEFINITIONS`; compiled code cannot look functions up."""
-    cost.per_price = cost.per_discharged_kw = cost.per_kw2 = 0.0
-    cost.per_waiting_kwh = cost.per_late_kwh = 0.0
-    if problem == 0:
-        flattening_car(cost, car, h, running)
-    elif problem == 1:
-        user_friendly_car(cost, car, h, running)
-    else:
-        bill_car(cost, car, h, running)
+def _by_place(formula: Any, *later: Any) -> Any:
+    """A function that applies the formula at a given place, as compiled code cannot look one up."""
+    apply_later = _by_place(*later) if later else inline(lambda *_: None)
+
+    def apply(place: int, cost: Record, car: Record, h: float, running: bool) -> None:
+        if place == 0:
+            formula(cost, car, h, running)
+        else:
+            apply_later(place - 1, cost, car, h, running)
+
+    apply.__qualname__ += f"_{formula.__name__}"
+    return inline(apply)
+
+
+set_car_costs = _by_place(*(definition.car for definition in DEFINITIONS.values()))
 
 
 @inline

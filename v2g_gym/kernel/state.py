@@ -1,5 +1,6 @@
 """The arrays of a batch of B environments with N chargers, T slots, G feeders, R grid rows."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,21 +37,44 @@ def record(**fields: Any) -> np.dtype:
     return np.dtype((np.record, list(fields.items())))
 
 
-# The coefficients of the general form, which `problems.py` explains.
-CAR_COSTS = record(
-    per_price=float,
-    per_discharged_kw=float,
-    per_kw2=float,
-    per_waiting_kwh=float,
-    per_late_kwh=float,
+@dataclass
+class CarCosts:
+    """The cars' coefficients in the general form of `problems.py`, each an array by car."""
+
+    per_price: Any
+    per_discharged_kw: Any
+    per_kw2: Any
+    per_waiting_kwh: Any
+    per_late_kwh: Any
+
+
+@dataclass
+class SiteCosts:
+    """The site's coefficients in the general form."""
+
+    per_kw2: Any = 0.0
+    per_price: Any = 0.0
+    per_carbon: Any = 0.0
+    per_peak_kw: Any = 0.0
+
+
+SITE_COSTS = record(**dict.fromkeys(SiteCosts.__annotations__, float))
+
+# All that a plain step reads of a plugged-in car, in two cache lines. Large batches wait for them.
+CAR = record(
+    **dict.fromkeys(CarCosts.__annotations__, float),
+    **dict.fromkeys(("min_power_kw", "max_power_kw", "capacity_kwh", "min_kwh"), float),
+    **dict.fromkeys(("initial_kwh", "target_kwh", "taper_start"), float),
+    **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), float),
+    **dict.fromkeys(("arrival", "departure", "stated_departure", "three_phase"), np.int32),
 )
-SITE_COSTS = record(per_kw2=float, per_price=float, per_carbon=float, per_peak_kw=float)
 
 EPISODE = record(
     slot=np.int64,
     paused=np.int64,  # steps leave it alone
     sessions=np.int64,  # rows of `State.sessions` in use
     arrived=np.int64,  # rows that have been plugged in
+    next_arrival=np.int64,  # no car comes before this slot
     cars=np.int64,  # plugged in now
     day=np.int64,  # which day of a recorded site
     forecast_seed=np.int64,
@@ -106,7 +130,7 @@ class State(NamedTuple):
     occupant: np.ndarray  # (B, N) row in `sessions`, or VACANT
     plugged: np.ndarray  # (B, N) first the chargers that have a car, in wiring order
     encoded_cars: np.ndarray  # (B, N, fixed values) the cars' fixed values as observed
-    car_costs: np.ndarray  # (B, N) CAR_COSTS
+    cars: np.ndarray  # (B, N) CAR, of the car that came last
     energy_kwh: np.ndarray  # (B, N)
     own_cost: np.ndarray  # (B, N) each charger's car's cost in the last slot
     limits_kw: np.ndarray  # (B or 1, LIMITS, T); 1 if all episodes have the same
@@ -119,6 +143,7 @@ class State(NamedTuple):
     grid_weights: Any = None  # (2N, R) at 2·charger + has three phases; each row's largest is 1
     grid_max: Any = None  # (B or 1, R, T or 1) in each row's own unit
     grid_units: Any = None  # (2, R)
+    car_costs: Any = None  # another name of `cars`
 
 
 class Scratch(NamedTuple):

@@ -6,7 +6,6 @@ from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import (
     due_kwh,
     full_power_kw,
-    has_three_phases,
     next_energy,
     power_interval,
 )
@@ -16,7 +15,7 @@ from v2g_gym.kernel.forecast import grid_room_kw, row_of, site_limits_kw
 from v2g_gym.kernel.jit import entry, inline, option
 from v2g_gym.kernel.levels import note_levels, project
 from v2g_gym.kernel.observe import observe
-from v2g_gym.kernel.prefetch import prefetch
+from v2g_gym.kernel.prefetch import prefetch, prefetch_cars, prefetch_observed
 from v2g_gym.kernel.projection import Sums, sums_excess_kw
 from v2g_gym.kernel.rows import Rows, grid_excess_kw
 from v2g_gym.kernel.state import VACANT, Scratch, State
@@ -44,20 +43,36 @@ def step(
         if open_slot(state, env, power_kw[env]):
             gather_requests(state, work, env, action[env], in_kw)
             project_slot(state, work, env, outcome[:, env])
-            pay_slot(state, work, env, power_kw[env], outcome[:, env])
-            next_slot(state, env)
-            observe(state, env, observation[env])
+            close_slot(state, work, env, power_kw[env], outcome[:, env], observation)
 
 
 @inline
 def open_slot(state: State, env: int, power_kw: np.ndarray) -> bool:
     """Clear what the last slot left, and say whether the episode has a slot to play."""
     if env + 1 < len(state.episodes):
-        prefetch(state, env + 1)
+        prefetch_cars(state, env + 1)
     for charger in range(len(power_kw)):
         power_kw[charger] = state.own_cost[env, charger] = 0.0
     episode = state.episodes[env]
     return episode.slot < state.series.shape[2] and episode.paused == 0
+
+
+@inline
+def close_slot(
+    state: State,
+    work: Scratch,
+    env: int,
+    power_kw: np.ndarray,
+    outcome: np.ndarray,
+    observation: np.ndarray,
+) -> None:
+    """Apply the projected powers, and observe the next slot into row `env` of `observation`."""
+    prefetch(observation, env * observation.shape[1], observation.shape[1])
+    pay_slot(state, work, env, power_kw, outcome)
+    next_slot(state, env)
+    if env + 1 < len(state.episodes):
+        prefetch_observed(state, env + 1)
+    observe(state, env, observation[env])
 
 
 @inline
@@ -67,10 +82,10 @@ def gather_requests(state: State, work: Scratch, env: int, action: np.ndarray, i
     slots_left = state.series.shape[2] - state.episodes[env].slot
     for k in range(cars):
         charger = state.plugged[env, k]
-        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
+        car = state.cars[env, charger]
         work.request_kw[k] = action[charger] * (1.0 if in_kw else full_power_kw(car))
         work.low_kw[k], work.high_kw[k] = power_interval(car, state.energy_kwh[env, charger], h)
-        note_levels(work, k, car, cars, slots_left)
+        note_levels(work, k, state.sessions[env, state.occupant[env, charger]], cars, slots_left)
     if not in_kw:  # a vacant charger requests nothing
         for charger in range(len(action)):
             action[charger] = 0.0
@@ -88,8 +103,7 @@ def gather_grid(state: State, work: Scratch, env: int) -> None:
     rows, slot = Rows(*work.rows), state.episodes[env].slot
     for k in range(state.episodes[env].cars):
         charger = state.plugged[env, k]
-        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
-        rows.kind[k] = 2 * charger + has_three_phases(car)
+        rows.kind[k] = 2 * charger + state.cars[env, charger].three_phase
     load_kw = state.series[env, st.BASE_LOAD, slot]
     for row in range(rows.weights.shape[1]):
         rows.max_kw[row] = grid_room_kw(state, env, row, slot, load_kw)
@@ -142,24 +156,23 @@ def charge_cars(
     total_kw = total_cost = linear_sum = square_sum = waiting_sum = 0.0
     for k in range(episode.cars):
         charger, u = state.plugged[env, k], work.request_kw[k]
-        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
-        cost, before_kwh = state.car_costs[env, charger], state.energy_kwh[env, charger]
+        car, before_kwh = state.cars[env, charger], state.energy_kwh[env, charger]
         after_kwh = next_energy(car, before_kwh, u, h)
 
-        linear, square = linear_cost(cost, u, price, export_price), cost.per_kw2 * u**2
+        linear, square = linear_cost(car, u, price, export_price), car.per_kw2 * u**2
         waiting = shortfall = 0.0
-        if cost.per_waiting_kwh > 0:
-            waiting = cost.per_waiting_kwh * ramp(car, slot) * max(0.0, car.target_kwh - before_kwh)
+        if car.per_waiting_kwh > 0:
+            waiting = car.per_waiting_kwh * ramp(car, slot) * max(0.0, car.target_kwh - before_kwh)
         if slot + 1 == min(car.departure, slots):
             short_kwh = max(0.0, due_kwh(car, car.departure, slots) - after_kwh)
-            waiting += cost.per_late_kwh * ramp_sum(car, slot) * short_kwh
+            waiting += car.per_late_kwh * ramp_sum(car, slot) * short_kwh
             shortfall = episode.rho * short_kwh
             outcome[st.SHORTFALL] += shortfall
             state.occupant[env, charger] = VACANT
         paid = linear + square + waiting + shortfall
         if shaped:
-            paid += cost_to_come(car, cost, episode, after_kwh, slot + 1, slots)
-            paid -= cost_to_come(car, cost, episode, before_kwh, slot, slots)
+            paid += cost_to_come(car, episode, after_kwh, slot + 1, slots)
+            paid -= cost_to_come(car, episode, before_kwh, slot, slots)
 
         state.energy_kwh[env, charger], state.own_cost[env, charger] = after_kwh, paid
         power_kw[charger] = u

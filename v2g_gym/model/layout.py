@@ -172,17 +172,18 @@ class Layout:
     @cached_property
     def grid_kw_per_unit(self) -> np.ndarray:
         """For each grid limit, the kW that take one of its units at the charger it weighs most."""
-        largest = np.abs(self._grid_rows.weights).max(axis=(0, 2))
+        largest = np.abs(self.grid_rows.weights).max(axis=(0, 2))
         return 1 / np.where(largest > 1e-100, largest, 1.0)
 
     @cached_property
     def grid_weights(self) -> np.ndarray:
         """(2N, limits): those of each charger for one phase and for three, with limits in kW."""
-        weights = self._grid_rows.weights.transpose(2, 0, 1) * self.grid_kw_per_unit
+        weights = self.grid_rows.weights.transpose(2, 0, 1) * self.grid_kw_per_unit
         return np.array(weights.reshape(2 * len(weights), len(self.grid)), order="C")
 
     @cached_property
-    def _grid_rows(self) -> GridRows:
+    def grid_rows(self) -> GridRows:
+        """The grid's limits as arrays; `max` has one column unless it is a series."""
         slots = max((np.size(limit.max) for limit in self.grid), default=1)
         return GridRows.of(self.grid, self.site_chargers or self.chargers, slots)
 
@@ -297,7 +298,7 @@ class Layout:
         if self.grid_slots == self.forecast_slots:
             return np.take_along_axis(view.grid_room, lead[..., None, :], axis=-1)
         load_kw = np.take_along_axis(view.base_load_kw, lead, axis=-1)
-        return self._grid_rows.room(load_kw[..., None, :])
+        return self.grid_rows.room(load_kw[..., None, :])
 
     def action(self, view: View, power_kw: Array) -> Array:
         """The action that requests `power_kw`."""
