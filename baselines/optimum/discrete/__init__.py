@@ -16,7 +16,8 @@ from baselines.optimum.discrete.search import Search
 from baselines.optimum.model import Model
 from v2g_gym.model.charger import is_discrete, least_on_kw, whole_steps_kw
 
-_RESTART_CHOICES, _MOST_RESTARTS = 100_000, 40  # small problems can afford many
+# A search restarts as often as its cars' slots × levels fit into these, for `solve` and for MPC.
+_CHOICES, _QUICK_CHOICES, _MOST_RESTARTS = 100_000, 2_000, 40
 
 
 def perspective(cars: CarSlots) -> tuple[np.ndarray, Prices] | None:
@@ -64,8 +65,12 @@ def quick_schedule(cars: CarSlots, relaxed_kw: np.ndarray, prices: Prices) -> np
     if not (movers := _cars(cars, is_discrete(cars.sessions))):
         return relaxed_kw
     search = Search(cars, movers, relaxed_kw, prices)
-    if search.binds:
-        search.negotiate(5, list(movers), first_penalty=15.0)
+    if not search.binds:
+        search.descend(2, list(movers))
+        return search.power_kw
+    if restarts := _restarts(movers, _QUICK_CHOICES):
+        return _best_of(search, restarts)
+    search.negotiate(5, list(movers), first_penalty=15.0)
     search.descend(2, list(movers))
     return search.power_kw
 
@@ -74,10 +79,17 @@ def best_schedule(cars: CarSlots, relaxed_kw: np.ndarray, prices: Prices) -> np.
     """The best allowed powers that a longer search finds."""
     if not (movers := _cars(cars, np.ones(len(cars.sessions), bool))):
         return 0 * relaxed_kw
-    search, rng = Search(cars, movers, relaxed_kw, prices), np.random.default_rng(0)
+    return _best_of(Search(cars, movers, relaxed_kw, prices), _restarts(movers, _CHOICES))
+
+
+def _restarts(movers: dict[int, Car], affordable: int) -> int:
+    choices = sum(len(car.levels_kw) * (car.at.stop - car.at.start) for car in movers.values())
+    return min(affordable // choices, _MOST_RESTARTS) if len(movers) > 1 else 0
+
+
+def _best_of(search: Search, restarts: int) -> np.ndarray:
+    movers, relaxed_kw, rng = search.movers, search.relaxed_kw, np.random.default_rng(0)
     best, best_kw, order = np.inf, relaxed_kw, list(movers)
-    choices = sum(len(car.levels_kw) * cars.lengths[number] for number, car in movers.items())
-    restarts = min(_RESTART_CHOICES // choices, _MOST_RESTARTS) if len(movers) > 1 else 0
     search.near_slots *= 1 + restarts // 4
     for attempt in range(2 + restarts):
         if attempt < 2 or attempt % 2:
