@@ -9,9 +9,8 @@ import pytest
 from tests.invented_site import invented_sessions, write_site
 from v2g_gym import InputError
 from v2g_gym.sites import load_site
-from v2g_gym.sites.chargers import assign_chargers
 from v2g_gym.sites.fit import fit_site, save_figures
-from v2g_gym.sites.windows import windows_of
+from v2g_gym.sites.windows import assign_chargers, windows_of
 
 
 def day(site, date, seed=0, **keywords):

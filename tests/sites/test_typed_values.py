@@ -110,7 +110,10 @@ def test_unit_works_on_constants_and_profiles(typed):
         ("setting_after_table.toml", "max_power_kw .*move it above the first table"),
         ('[vehicles]\nday_starts = "12:00"', "day_starts .*move it above the first table"),
         ("[[feeders]]\nevery = 2\npv_kwp = 5", "pv_kwp .*move it above the first table"),
-        ("#\nmax_power_kw = 11", "vehicles = { max_power_kw = ... }, or move it above the first table"),
+        (
+            "#\nmax_power_kw = 11",
+            "vehicles = { max_power_kw = ... }, or move it above the first table",
+        ),
         ("capacity_kwh = 60", r"move it under \[vehicles\]"),
         ("[vehicles]\nmin_power_kw = 7", "min_power_kw .*discharge is negative"),
         ("[vehicles]\ncharge_efficiency = 92", "92 per cent is 0.92"),

@@ -19,10 +19,9 @@ from v2g_gym.model.session import Session
 from v2g_gym.model.shipped_costs import check_costs, merged_costs
 from v2g_gym.sites import wiring
 from v2g_gym.sites.battery import check_battery
-from v2g_gym.sites.cautions import grid_without_room
+from v2g_gym.sites.cautions import grid_without_room, idle_on_scenario
 from v2g_gym.sites.plausibility import doubts
 from v2g_gym.sites.profiles import Profile
-from v2g_gym.sites.relevance import idle_on_scenario
 from v2g_gym.sites.series import SERIES, check_site_series, is_dated, on_slots
 from v2g_gym.sites.site import OF_EACH_CAR
 from v2g_gym.sites.vehicles import check_vehicles, usual_wear_per_kwh

@@ -114,9 +114,8 @@ def on_slots(series: Any, name: str, week_hours: np.ndarray, slot_hours: float) 
     return np.broadcast_to(series, week_hours.shape)
 
 
-def check_timezone(timezone: Any) -> str:
+def check_timezone(timezone: Any) -> None:
     try:
-        zoneinfo.ZoneInfo(timezone)
+        zoneinfo.ZoneInfo("UTC" if timezone is None else timezone)
     except (TypeError, ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):
         raise InputError(f"unknown timezone {timezone!r}; {suggest_zone(timezone)}") from None
-    return timezone

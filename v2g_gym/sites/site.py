@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -41,54 +42,34 @@ _GRID = ("grid", "max_phase_current_a", "charger_phases")
 _CHARGES = (*TARIFF, "demand_charge_per_day")
 SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *_CHARGES, *SERIES, "battery", *_GRID, "costs")))
 # Two ways to state one thing. Either replaces both of a site's own.
-_TWINS = (
-    {"export_price": None, "export_share": 1.0},
-    {"demand_charge": 0.0, "demand_charge_per_day": 0.0},
-)
+_TWINS = {"export_price": None, "export_share": 1}, {"demand_charge": 0, "demand_charge_per_day": 0}
 # Keywords that replace an assumption about the vehicles.
 OF_EACH_CAR = (*BATTERY, "wear_per_kwh", *CHARGER)
-_GROWING = (
-    *("min_power_kw", "max_power_kw", "max_import_kw", "previous_peak_kw"),
-    *("base_load", "pv", "pv_kwp", "max_export_kw", "max_phase_current_a"),
-)
+_GROWING = [name for name in SERIES if SERIES[name] == "load"]
+_GROWING += ["pv_kwp", "previous_peak_kw", "max_phase_current_a"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Site:
     """A place that yields episodes. Get one from `load_site`, and pass it on as `site=`.
 
-    A site is immutable. Its settings are those of a site file, and a series is a number, a daily
-    profile, measured values or None.
+    A site is immutable. Its settings are those of a site file: `docs/site-files.md` and the
+    keywords of `gym.make` explain them. A series is a number, a profile, measured values or None.
 
     Attributes:
         name, chargers: what messages call it, and the number of chargers for cars.
         day_starts, timezone: when an episode begins, as "HH:MM", and on which clock.
-        min_power_kw, max_power_kw: series of limits on the chargers' sum.
-        max_import_kw: a series of caps on the base load plus the chargers.
+        prices, export_price, base_load, pv, carbon_kg_per_kwh: series.
+        min_power_kw, max_power_kw, max_import_kw, max_export_kw: series of limits.
+        feeders, grid, max_phase_current_a, charger_phases: limits on some of the chargers.
+        demand_charge, demand_charge_per_day: per kW of peak, for an episode or each of its days.
+        previous_peak_kw, carbon_price, export_share, costs: the rest of the tariff, and own terms.
+        pv_kwp, battery, forecast_error, stated_departure: as the keywords.
         vehicles: what is assumed about the cars, each as a range (low, high).
-        feeders: tables of limits on groups of chargers.
-        prices, export_price: series, per kWh.
-        export_share: the share of the price that an exported kWh earns.
-        base_load, pv: series, in kW.
-        pv_kwp: the rated power of modelled solar panels.
-        demand_charge, previous_peak_kw: the bill's price per kW of an episode's peak, and the
-            peak that is paid already.
-        carbon_price, carbon_kg_per_kwh: the bill's price per kg, and a series of intensities.
-        battery: the site's own battery, if it has one.
-        forecast_error: the relative error of price and base load, 24 hours ahead.
-        stated_departure: True for the site's unreliable drivers, or their error in hours.
-        figures: fitted parameters, which draw the cars and series that are not given otherwise.
-        recording: the recorded sessions, if the cars come from a file.
-        fleets: the described cars, if they come from `[[fleet]]` tables.
+        figures, recording, fleets: the cars, as fitted parameters, sessions or `[[fleet]]` tables.
         files: every file that was read to make the site.
         chosen: the names of the settings that the user gave.
         memo: the cuts and warnings made so far, shared with copies.
-        max_export_kw: a series of caps on what the site feeds in.
-        grid: linear limits on the chargers' powers.
-        max_phase_current_a, charger_phases: the chargers' limit on each phase, and the phase that
-            each hangs on.
-        costs: terms that are added to J.
-        demand_charge_per_day: in place of `demand_charge`, for each 24 hours of an episode.
 
     Raises:
         InputError: a setting is out of range.
@@ -130,16 +111,13 @@ class Site:
     demand_charge_per_day: float = 0.0
 
     def __post_init__(self) -> None:
-        def put(name: str, value: Any) -> None:
-            object.__setattr__(self, name, value)
-
+        put = partial(object.__setattr__, self)
         put("chargers", check_integer(self.chargers, "chargers", 1, MAX_CHARGERS))
         put("day_starts", check_clock(self.day_starts, "day_starts"))
         put("vehicles", check_vehicles(self.vehicles))
-        put("export_share", check_number(self.export_share, "export_share", 0, 1))
-        put("forecast_error", check_number(self.forecast_error, "forecast_error", 0, 10))
-        for name in ("pv_kwp", *_CHARGES):
-            put(name, check_number(getattr(self, name), name, 0, MAX_MAGNITUDE))
+        highest = dict.fromkeys(("pv_kwp", *_CHARGES), MAX_MAGNITUDE)
+        for name, most in (highest | {"export_share": 1, "forecast_error": 10}).items():
+            put(name, check_number(getattr(self, name), name, 0, most))
         if self.demand_charge and self.demand_charge_per_day:
             raise InputError("both demand_charge and demand_charge_per_day are given; keep one")
         if not isinstance(self.stated_departure, bool):
@@ -155,8 +133,7 @@ class Site:
         put("battery", check_battery(self.battery))
         put("fleets", check_fleets(self.fleets))
         self._check_fleets()
-        if self.timezone is not None:
-            check_timezone(self.timezone)
+        check_timezone(self.timezone)
         for name in SERIES:
             put(name, series := check_site_series(getattr(self, name), name, self.timezone))
             put("files", tuple(dict.fromkeys((*self.files, *getattr(series, "files", ())))))

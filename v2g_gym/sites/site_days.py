@@ -15,7 +15,6 @@ from v2g_gym.model.scenario import NOT_NEGATIVE, TARIFF, Scenario, week_hour
 from v2g_gym.model.session import from_rows, to_rows
 from v2g_gym.sites import cautions, traffic
 from v2g_gym.sites.profiles import Profile
-from v2g_gym.sites.relevance import idle_on_site
 from v2g_gym.sites.series import is_dated, on_slots
 from v2g_gym.sites.site import Site
 from v2g_gym.sites.source import SPLITS, Shape, Source
@@ -189,7 +188,7 @@ class SiteSource(Source):
             feeders=wiring.feeders[0],
             forecast_error=site.forecast_error,
             stationary=tuple(self._batteries["charger"].tolist()),
-            varies=bool(self._varying) or wiring.feeders_vary or wiring.grid_varies,
+            varies=bool(self._varying),
             discrete=self.traffic.discrete,
             grid=wiring.grids[0],
             feeders_vary=wiring.feeders_vary,
@@ -205,7 +204,7 @@ class SiteSource(Source):
         load_kw = load_kw[:, None, None] if "base_load" in self._fitted else load_kw
         load_kw = load_kw - self._possible("pv")
         warnings = [
-            idle_on_site(site, shape),
+            cautions.idle_on_site(site, shape),
             cautions.repeating_days(site, self.split or ""),
             cautions.grid_without_room(shape.grid, np.array([load_kw, load_kw - site.pv_kwp])),
         ]

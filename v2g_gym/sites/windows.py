@@ -11,12 +11,12 @@ import pandas as pd
 from v2g_gym.errors import InputError
 from v2g_gym.kernel.traffic import MEASURED, STAY
 from v2g_gym.limits import check_state_size
-from v2g_gym.sites.chargers import NONE_FREE, assign_chargers
 from v2g_gym.sites.overlap import describe_spans, shared_days
 from v2g_gym.sites.recording import Measured
 from v2g_gym.sites.site import Site
 
 TEST_EVERY_WEEKS = 4
+NONE_FREE = -1
 _A_MONDAY = pd.Timestamp("2024-01-01")
 
 
@@ -158,3 +158,24 @@ def _stays(
     notes["with their energy cut to the room in the battery"] = int(too_much.sum())
     first_stay = np.cumsum([0, *map(len, days)])
     return np.concatenate(days).astype(STAY), first_stay, stay_hours, dict(+rows)
+
+
+def assign_chargers(
+    arrivals: np.ndarray, departures: np.ndarray, wanted: np.ndarray, chargers: int
+) -> np.ndarray:
+    """For sessions in order of arrival: the `wanted` charger if it is free, else another.
+
+    A negative `wanted` is no wish. The other is the highest-numbered free one if the session had
+    a wish, which leaves named chargers to their own cars, and otherwise the lowest.
+    """
+    assigned = np.full(len(arrivals), NONE_FREE)
+    free_from, highest = np.full(chargers, -np.inf), (wanted >= 0).any()
+    stays = zip(arrivals.tolist(), departures.tolist(), wanted.tolist(), strict=True)
+    for index, (arrival, departure, charger) in enumerate(stays):
+        if not (0 <= charger < chargers and free_from[charger] <= arrival):
+            free = np.flatnonzero(free_from <= arrival)
+            if len(free) == 0:
+                continue
+            charger = free[-1 if highest else 0]
+        assigned[index], free_from[charger] = charger, departure
+    return assigned
