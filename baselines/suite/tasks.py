@@ -43,6 +43,7 @@ def _street() -> list[dict[str, Any]]:
     return limits
 
 
+_TIGHT: dict[str, Any] = {"min_power_kw": -30, "max_power_kw": 30}
 TASKS = {
     **_setting("residential", {FLATTENING: 100, FRIENDLY: 100, BILL: 40}),
     **_setting("workplace", {FLATTENING: 100, FRIENDLY: 100, BILL: 40}),
@@ -50,32 +51,24 @@ TASKS = {
     **_setting("public", {FLATTENING: 40, FRIENDLY: 40, BILL: 40}),
     **_setting("depot", {FLATTENING: 40, FRIENDLY: 40, BILL: 40}),
     **_setting("peak_tariff", {BILL: 40}, site="workplace", demand_charge=0.5),
-    **_setting(
-        "tight", {FLATTENING: 40, FRIENDLY: 40}, site="workplace", min_power_kw=-30, max_power_kw=30
-    ),
+    **_setting("tight", {FLATTENING: 40, FRIENDLY: 40}, site="workplace", **_TIGHT),
     **_setting("residential_week", {FLATTENING: 10}, site="residential", slots=7 * 96),
     **_setting("workplace_week", {FLATTENING: 10}, site="workplace", slots=7 * 96),
     **_setting("realistic", {FLATTENING: 40, FRIENDLY: 40, BILL: 40}),
 }
-_UNRELIABLE: dict[str, Any] = {"site": "workplace", "stated_departure": True}
+_DRIVERS: dict[str, Any] = {"site": "workplace", "stated_departure": True}
 _AMPERES: dict[str, Any] = {"phases": 3, "min_current_a": 6, "current_step_a": 1}
+_STREET: dict[str, Any] = {"grid": _street(), "min_power_kw": -200, "max_power_kw": 200}
 SUITES = {
     1: TASKS,
     2: {
-        **_setting("drivers", {FLATTENING: 60}, DRIVER_BOUND, **_UNRELIABLE),
-        **_setting(
-            "tight_drivers",
-            {FRIENDLY: 60},
-            DRIVER_BOUND,
-            **_UNRELIABLE,
-            min_power_kw=-30,
-            max_power_kw=30,
-        ),
-        **_setting("realistic", {FLATTENING: 60}, DRIVER_BOUND),
-        **_setting("amperes", {FLATTENING: 60}, LOWER_BOUND, site="workplace", **_AMPERES),
-        **_setting("phases", {FLATTENING: 60}, site="workplace", max_phase_current_a=63),
-        **_setting("voltage", {FLATTENING: 60}, site="residential", grid=_street()),
-        **_setting("demand_charge", {BILL: 400}, site="public"),
+        **_setting("drivers", {FLATTENING: 80}, DRIVER_BOUND, **_DRIVERS),
+        **_setting("tight_drivers", {FRIENDLY: 80}, DRIVER_BOUND, **_DRIVERS, **_TIGHT),
+        **_setting("realistic", {FLATTENING: 80}, DRIVER_BOUND),
+        **_setting("amperes", {FLATTENING: 40}, LOWER_BOUND, site="workplace", **_AMPERES),
+        **_setting("phases", {FLATTENING: 60}, site="workplace", max_phase_current_a=80),
+        **_setting("voltage", {BILL: 60}, site="residential", **_STREET),
+        **_setting("demand_charge", {BILL: 300}, site="public"),
         **_setting("ageing", {BILL: 60}, site="workplace", costs=["ageing"]),
     },
 }
