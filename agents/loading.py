@@ -17,7 +17,7 @@ from agents.network.net import ChargerNet
 from agents.network.planner.net import PlannerNet
 from agents.network.storage import read_weights, write_weights
 from baselines.envs import layout_of
-from baselines.evaluation.models import is_plain, ready
+from baselines.evaluation.models import ready
 from baselines.evaluation.training import training_of
 from baselines.executor import one_torch_thread
 from v2g_gym import InputError, Layout
@@ -220,5 +220,5 @@ def _load_file(path: Path) -> dict[str, Any]:
     model = open_sb3(found[0], custom_objects={"buffer_size": 1, "seed": None})
     model.loaded_from = found[0]  # VecNormalize's statistics may lie beside it
     training = training_of(str(path), model)
-    layout, trained = training.layout, (is_plain(model, training) and network_of(model)) or model
+    layout, trained = training.layout, (training.is_plain(model) and network_of(model)) or model
     return dict.fromkeys([layout.problem.kind] if layout else ALL_PROBLEMS, trained)

@@ -1,12 +1,12 @@
 """Holding the way that a policy would play against its training. A misfit is an `InputError`."""
 
 import logging
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.normalization import Statistics, is_empty, looks_raw, place_of
-from baselines.evaluation.training import VEC_NORMALIZE, Training
+from baselines.evaluation.normalization import Statistics, looks_raw, place_of
+from baselines.evaluation.training import VEC_NORMALIZE, Training, nested
 from baselines.mpc import MPC
 from baselines.policy import Policy
 from v2g_gym import InputError, Layout
@@ -42,44 +42,32 @@ def check_settings(name: str, policy: Any, training: Training, layout: Layout) -
             )
 
 
-def check_wrappers(name: str, training: Training, given: list[str]) -> None:
-    """Refuse wrappers that are a part of those of training, reorder them or add to their actions.
+def check_wrappers(
+    name: str, policy: Any, training: Training, spaces: tuple[Any, Any], given: list[str]
+) -> None:
+    """Refuse other spaces than a policy's own, and a part or another order of its wrappers.
 
     Wrappers of other names may do the same work. `check_observations` sees to VecNormalize.
     """
-    if training.wrappers is None:
-        return
-    made, here = ([n for n in names if n != VEC_NORMALIZE] for names in (training.wrappers, given))
-    lacking, added = ([n for n in a if n not in b] for a, b in ((made, here), (here, made)))
-    if made != here and (not added or (not lacking and any("Action" in n for n in added))):
+    made, here = ([n for n in w or () if n != VEC_NORMALIZE] for w in (training.wrappers, given))
+    added = [n for n in here if n not in made]
+    changes_actions = set(made) <= set(here) and any("Action" in n for n in added)
+    if training.wrappers is not None and made != here and (changes_actions or not added):
         raise InputError(
-            f"policy {name!r} was trained under {_nested(training.wrappers)}"
-            + (f", but would play under {_nested(given)}" if given else "")
-            + f"; {training.remedy}"
+            f"policy {name!r} was trained under {nested(training.wrappers)}, but would play "
+            f"under {nested(given)}; {training.remedy}"
         )
-
-
-def _nested(wrappers: list[str]) -> str:
-    return " around ".join(wrappers) or "no wrappers"
-
-
-def check_spaces(
-    name: str, policy: Any, training: Training, spaces: tuple[Any, Any], wrapped: bool
-) -> None:
-    """Refuse a policy whose observation and action space are not those it would play on."""
-    for kind, here in zip(("observation_space", "action_space"), spaces, strict=True):
-        made: Any = getattr(policy, kind, None)
-        if getattr(made, "shape", None) is None:
-            continue
+    for kind, space in zip(("observation_space", "action_space"), spaces, strict=True):
+        own: Any = getattr(policy, kind, None)
         # Two wrappers may give the same observations and declare other bounds.
-        strict = hasattr(policy, "predict") and (kind == "action_space" or not wrapped)
-        if made != here if strict else made.shape != here.shape:
-            remedy = "mend wrap" if wrapped else f"if it had wrappers, {training.remedy}"
-            if training.layout is None:
-                remedy += ', with control= if they wrapped a view, or "agent" for parallel_env'
+        strict = hasattr(policy, "predict") and (kind == "action_space" or not given)
+        shape = getattr(own, "shape", None)
+        if shape is not None and (own != space if strict else shape != space.shape):
+            remedy = "mend wrap" if given else f"if it had wrappers, {training.remedy}"
             raise InputError(
-                f"policy {name!r} has the {kind} {_brief(made)}, but this env's is {_brief(here)}; "
+                f"policy {name!r} has the {kind} {_brief(own)}, but this env's is {_brief(space)}; "
                 f"use the settings it was trained with, or {remedy}"
+                + ("" if training.layout else ", with control= if they wrapped a view or agents")
             )
 
 
@@ -88,16 +76,8 @@ def _brief(space: Any) -> str:
     return text if len(text) < 80 else f"{type(space).__name__}{space.shape}"
 
 
-class Probe(NamedTuple):
-    """One observation, as our env gave it and as a user's wrappers show it."""
-
-    raw: np.ndarray
-    shown: Any
-    vec_normalize: bool  # whether that is one of them
-
-
 def check_observations(
-    name: str, model: Any, training: Training, space: Any, probe: Probe | None = None
+    name: str, model: Any, training: Training, space: Any, probe: tuple[Any, Any] | None = None
 ) -> Statistics | None:
     """Refuse a model that would not see what it learned from, and return the statistics it lacks.
 
@@ -105,62 +85,47 @@ def check_observations(
 
     Args:
         space: the observation space of our own environment beneath the model.
-        probe: if there are wrappers.
+        probe: with wrappers, an observation as that env gave it, and as they show it.
     """
     if not is_sb3(model):
         return None
-    place = place_of(probe.raw, probe.shown) if probe else slice(None)
+    statistics, original = training.statistics, model._last_original_obs
+    place = place_of(*probe) if probe else slice(None)
     saw_raw = looks_raw(model._last_obs, space, place)
-    if probe and place is None:
-        if saw_raw and not looks_raw(np.asarray(probe.shown)[None], space):
+    of_raw = statistics is not None and statistics.running.mean.shape == space.shape
+    if probe and place is None:  # the wrappers change the values, and may normalise them
+        if saw_raw and not looks_raw(np.asarray(probe[1])[None], space):
             raise _changed_by_wrap(name, "unchanged observations")
-        if probe.vec_normalize or _normalised_by_hand(model, training.statistics, space, probe):
+        if statistics is None and looks_raw(original, space):
             return None
-    statistics = training.statistics
+        if statistics and of_raw and place_of(statistics(probe[0]), probe[1]):
+            return None
+    lost = InputError(
+        f"policy {name!r} was trained on changed observations. If by VecNormalize, save that as "
+        f"vecnormalize.pkl beside the model and open it with load_policy; or {training.remedy}, "
+        "with any VecNormalize in its place among them"
+    )
     if statistics is None or (saw_raw and statistics.file):  # the file is another model's
         if model._last_obs is None and training.normalised is None:
             raise InputError(
                 f"policy {name!r} forgot its last observation when it was given an env, so it may "
                 "have been trained under VecNormalize; open it with load_policy, or without an env"
             )
-        if (place is not None and saw_raw is False) or (training.normalised and not saw_raw):
-            raise _statistics_lost(name, training)
+        if (place and saw_raw is False) or (training.normalised and not saw_raw):
+            raise lost
         return None
-    if is_empty(statistics.running) and model.num_timesteps:
-        raise _statistics_lost(name, training)
-    # What VecNormalize was given must be what we can give it: the wrappers' output, or the env's.
+    # We can give VecNormalize what the wrappers put out, or else the env's own observations.
     last = training.normalises_last(model)
-    was_raw = looks_raw(model._last_original_obs, space, place if last else None)
-    if last and place is None and was_raw:
+    was_raw = looks_raw(original, space, place if last else None)
+    if last and was_raw and not place:
         raise _changed_by_wrap(name, "observations that VecNormalize alone changed")
-    if was_raw is False and (place is not None or not last):
-        raise InputError(
-            f"policy {name!r} had other wrappers beneath its VecNormalize; {training.remedy}, "
-            "with VecNormalize in its place among them"
-        )
-    if not last and (statistics.shape != space.shape or probe is None or training.multi_agent):
-        raise InputError(
-            f"policy {name!r} has VecNormalize statistics of another size; {training.remedy}"
-        )
+    fits_beneath = probe and of_raw and was_raw is not False and not training.multi_agent
+    unused = statistics.running.count < 1 and model.num_timesteps
+    if unused or ((place and was_raw is False) if last else not fits_beneath):
+        raise lost
     if statistics.file:
         log.warning("%s: normalising observations with %s", name, statistics.file)
     return statistics
-
-
-def _normalised_by_hand(
-    model: Any, statistics: Statistics | None, space: Any, probe: Probe
-) -> bool:
-    if statistics is None:
-        return bool(looks_raw(model._last_original_obs, space))
-    fits = statistics.shape == space.shape
-    return fits and place_of(statistics(probe.raw), probe.shown) is not None
-
-
-def _statistics_lost(name: str, training: Training) -> InputError:
-    return InputError(
-        f"policy {name!r} was trained on changed observations. If by VecNormalize, save that as "
-        f"vecnormalize.pkl beside the model and open it with load_policy; or {training.remedy}"
-    )
 
 
 def _changed_by_wrap(name: str, learned_from: str) -> InputError:

@@ -111,9 +111,16 @@ def as_text(value: Any) -> Any:
     return f"'{value}" if formula else value
 
 
-def to_csv(frame: "pd.DataFrame") -> str:
-    """CSV in which names stay text, with the format's version as its first column."""
-    names = frame.columns.intersection(["site", "policy", "grid_limit"])
-    table = frame.assign(**{name: frame[name].map(as_text) for name in names})
-    table.insert(0, "format", FORMAT)
+def rows_csv(rows: Any) -> str:
+    """A table or a list of rows as CSV, in which names stay text."""
+    import pandas as pd
+
+    table = pd.DataFrame(rows, dtype=object if isinstance(rows, list) else None)
+    for name in table.select_dtypes(["object", "string"]):
+        table[name] = pd.Series(map(as_text, table[name]), table.index, object)
     return table.to_csv(index=False, lineterminator="\r\n")
+
+
+def to_csv(frame: "pd.DataFrame") -> str:
+    """With the format's version as its first column."""
+    return rows_csv(frame.assign(format=FORMAT)[["format", *frame]])

@@ -7,7 +7,7 @@ import secrets
 import sys
 import sysconfig
 from collections.abc import Iterator
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from types import CodeType
 from typing import Any
 
@@ -18,7 +18,7 @@ from v2g_gym.model.costs import Cost
 from v2g_gym.model.traces import is_sb3
 
 _LIBRARIES = tuple(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib"))
-_OURS = ("v2g_gym", "baselines", "agents")  # known by their version
+_KNOWN = ("v2g_gym", "baselines", "agents", *sys.stdlib_module_names)  # by their version
 _PLAIN = bool | int | float | complex | str | bytes | range | PurePath | np.generic | None
 # These change when a torch module predicts, or is loaded.
 _OF_TRAINING = ("training", "optimizer", "action_dist", "observation_space", "action_space")
@@ -86,23 +86,22 @@ class Fingerprint:
             return [type(value), {k: v for k, v in vars(value).items() if k not in _OF_TRAINING}]
         if isinstance(value, Cost):
             return [value.content(), value.function]
-        if isinstance(value, Layout):  # the episode's key holds it
+        if isinstance(value, Layout):  # it follows the episode, whose key holds it
             return [repr(value)]
         # What pickle would store, in which lists and dictionaries come as iterators.
         stored = value.__reduce_ex__(4)
         return [type(value), *(list(p) if isinstance(p, Iterator) else p for p in stored)]
 
     def _code_of(self, value: Any) -> list[Any]:
-        module = getattr(value, "__module__", None) or "__main__"
-        if not _is_users(module) and not hasattr(value, "__wrapped__"):
-            return [_library_digest(module)]
+        own_globals = getattr(value, "__globals__", {})  # a decorator copies `__module__`
+        module = own_globals.get("__name__") or getattr(value, "__module__", None) or "builtins"
+        if not (_is_users(module) and (inspect.isclass(value) or inspect.isfunction(value))):
+            return [getattr(value, "__wrapped__", None)]  # as by torch.no_grad()
         if inspect.isclass(value):
             members = {k: _function_in(member) for k, member in vars(value).items()}
             return [value.__bases__, self._note(f"{module}.{value.__qualname__}", members)]
-        if not (inspect.isfunction(value) and _is_users(value.__globals__.get("__name__", module))):
-            return [getattr(value, "__wrapped__", None)]  # as by torch.no_grad()
         names, enclosed = _names(value.__code__), [c.cell_contents for c in value.__closure__ or ()]
-        read = {name: value.__globals__[name] for name in names if name in value.__globals__}
+        read = {name: own_globals[name] for name in names if name in own_globals}
         helpers = [self._note(module, read)]
         for other in (*read.values(), *enclosed):
             if inspect.ismodule(other) and _is_users(other.__name__):
@@ -126,21 +125,9 @@ def _function_in(member: Any) -> Any:
     return member.fget if isinstance(member, property) else getattr(member, "__func__", member)
 
 
-def _file_of(module: str) -> str:
-    return getattr(sys.modules.get(module), "__file__", None) or ""
-
-
 def _is_users(module: str) -> bool:
-    ours_or_built_in = module.partition(".")[0] in (*_OURS, *sys.stdlib_module_names)
-    return not (ours_or_built_in or _file_of(module).startswith(_LIBRARIES))
-
-
-@functools.cache
-def _library_digest(module: str) -> str:
-    """An installed package may be the user's own, and change without a new version."""
-    file = _file_of(module)
-    installed = file.endswith(".py") and module.partition(".")[0] not in _OURS
-    return digest(Path(file).read_bytes()) if installed else ""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return not (module.partition(".")[0] in _KNOWN or file.startswith(_LIBRARIES))
 
 
 def _names(code: CodeType) -> list[str]:

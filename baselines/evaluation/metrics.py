@@ -12,6 +12,22 @@ SERVED_WITHIN_KWH = 0.01
 NEGLIGIBLE_KW = 0.01  # above what float32 actions and solvers leave over
 
 
+def measure(
+    scenario: Scenario, power_kw: np.ndarray, requested_kw: np.ndarray, violation_kw: np.ndarray
+) -> dict[str, float | None]:
+    """All measures, from the (T, N) powers and how far each slot's requests broke shared limits."""
+    h, plugged = scenario.slot_hours, scenario.by_charger(np.ones(len(scenario.sessions), bool))
+    violation_kw = np.where(violation_kw > NEGLIGIBLE_KW, violation_kw, 0.0)
+    return {
+        **schedule_metrics(scenario, power_kw),
+        **meter_metrics(scenario, power_kw.sum(axis=1)),
+        "corrected_kwh": float(h * np.abs(requested_kw - power_kw)[plugged].sum()),
+        "violation_share": float(np.mean(violation_kw > 0)),
+        "violation_kwh": float(h * violation_kw.sum()),
+        "worst_violation_kw": float(violation_kw.max()),
+    }
+
+
 def schedule_metrics(scenario: Scenario, power_kw: np.ndarray) -> dict[str, float]:
     """The physical outcome of an applied (T, N) schedule. A site's battery is no car here."""
     h, peak_load_kw = scenario.slot_hours, (scenario.base_load_kw + power_kw.sum(axis=1)).max()
@@ -43,20 +59,6 @@ def schedule_metrics(scenario: Scenario, power_kw: np.ndarray) -> dict[str, floa
         "equivalent_full_cycles": cycles,
     }
     return {name: float(value) + 0.0 for name, value in metrics.items()}
-
-
-def request_metrics(
-    scenario: Scenario, corrected_kw: np.ndarray, violation_kw: np.ndarray
-) -> dict[str, float]:
-    """How far the env had to correct the (T, N) requests, and they broke each slot's limits."""
-    h, plugged = scenario.slot_hours, scenario.by_charger(np.ones(len(scenario.sessions), bool))
-    violation_kw = np.where(violation_kw > NEGLIGIBLE_KW, violation_kw, 0.0)
-    return {
-        "corrected_kwh": float(h * np.abs(corrected_kw[plugged]).sum()),
-        "violation_share": float(np.mean(violation_kw > 0)),
-        "violation_kwh": float(h * violation_kw.sum()),
-        "worst_violation_kw": float(violation_kw.max()),
-    }
 
 
 def meter_metrics(scenario: Scenario, total_kw: np.ndarray) -> dict[str, float | None]:

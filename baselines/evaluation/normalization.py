@@ -21,25 +21,18 @@ class Statistics:
     running: Any  # a RunningMeanStd
     epsilon: float
     clip: float
-    space: Any = None  # of the observations that it was given
     file: Path | None = None
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
         score = (observation - self.running.mean) / np.sqrt(self.running.var + self.epsilon)
         return score.clip(-self.clip, self.clip).astype(np.float32)
 
-    @property
-    def shape(self) -> tuple[int, ...] | None:
-        """None for observations that are dictionaries."""
-        return None if isinstance(self.running, dict) else self.running.mean.shape
-
 
 def frozen(wrapper: Any, file: Path | None = None) -> Statistics | None:
     """The statistics of a VecNormalize, unless it is None or leaves observations alone."""
     if wrapper is None or not wrapper.norm_obs:
         return None
-    running, space = copy.deepcopy(wrapper.obs_rms), wrapper.observation_space
-    return Statistics(running, wrapper.epsilon, wrapper.clip_obs, space, file)
+    return Statistics(copy.deepcopy(wrapper.obs_rms), wrapper.epsilon, wrapper.clip_obs, file)
 
 
 def beside(model_path: Path) -> Statistics | None:
@@ -68,21 +61,6 @@ def normalizers(env: Any) -> list[Any]:
     return [layer for layer, own in fields if "obs_rms" in own and own.get("norm_obs", True)]
 
 
-def is_empty(running: Any) -> bool:
-    """Whether statistics have seen one observation at most, and were not set by hand."""
-    if isinstance(running, dict):
-        return any(map(is_empty, running.values()))
-    return running.count < 2 and (running.count >= 1 or not np.any(running.mean))
-
-
-def agree(first: Any, second: Any) -> bool:
-    """Whether two running statistics are the same."""
-    if isinstance(first, dict):
-        return all(agree(first[key], second[key]) for key in first)
-    pairs = (first.mean, second.mean), (first.var, second.var)
-    return all(np.shape(a) == np.shape(b) and np.allclose(a, b, atol=1e-6) for a, b in pairs)
-
-
 def place_of(observation: np.ndarray, shown: Any) -> slice | None:
     """Where wrappers that stack or extend an observation show it last; None if they change it."""
     values, size = np.ravel(shown), observation.size
@@ -95,10 +73,7 @@ def place_of(observation: np.ndarray, shown: Any) -> slice | None:
 
 
 def looks_raw(observations: Any, space: Any, place: slice | None = None) -> bool | None:
-    """Whether a batch, or that place in each of it, can have come straight from this space.
-
-    None if there is nothing to tell it by.
-    """
+    """Whether a batch, or that place in its rows, is straight from this space, if that shows."""
     if observations is None:
         return None
     if not isinstance(observations, np.ndarray) or observations.dtype.kind != "f":

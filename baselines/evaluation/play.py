@@ -8,9 +8,8 @@ import gymnasium as gym
 import numpy as np
 from numba.core import event
 
+from baselines.executor import one_torch_thread
 from v2g_gym import InputError
-
-Act = Callable[[Any], Any]
 
 
 class PolicyError(InputError):
@@ -27,11 +26,14 @@ class Episode(NamedTuple):
 
 
 class Recorder(gym.Wrapper):
-    """Holds the inner env to one episode and keeps its `info`, whatever outer wrappers do."""
+    """Holds the inner env to one episode and keeps its `info`, whatever outer wrappers do.
 
-    def __init__(self, env: Any, episode: Episode) -> None:
+    It passes each observation on through `normalise`, if given.
+    """
+
+    def __init__(self, env: Any, episode: Episode, normalise: Any = None) -> None:
         super().__init__(env)
-        self.layout, self.batch = env.layout, env.batch
+        self.layout, self.batch, self._shown = env.layout, env.batch, normalise or np.copy
         self.episode, self.finished = episode, False
         self.first_observation: Any = None
         self.infos: list[dict[str, Any]] = []
@@ -43,20 +45,16 @@ class Recorder(gym.Wrapper):
                 begin(self.env) if begin else self.env.reset(seed=seed, options={"day": day})[0]
             )
             self.infos = []
-        return self.first_observation.copy(), {}
+        return self._shown(self.first_observation), {}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        result = self.env.step(action)
-        self.infos.append(dict(result[-1]))
-        self.finished = result[2]
-        return result
+        observation, reward, self.finished, truncated, info = self.env.step(action)
+        self.infos.append(dict(info))
+        return self._shown(observation), reward, self.finished, truncated, info
 
 
 class Rollout:
-    """One episode as a policy meets it, through `outer`.
-
-    That is a Gymnasium env, a VecEnv of one, or a PettingZoo env, whose agents become rows.
-    """
+    """One episode through `outer`: a Gymnasium env, a VecEnv of one, or agents, seen as rows."""
 
     def __init__(self, name: str, recorder: Recorder, outer: Any) -> None:
         self.name, self.recorder, self.outer = name, recorder, outer
@@ -67,21 +65,18 @@ class Rollout:
                 "wrap must return a Gymnasium env, a Stable-Baselines3 VecEnv of one env or, for "
                 f"agents, a PettingZoo parallel env; not {type(outer).__name__}"
             )
-        self.observation: Any = None
-
-    def reset(self) -> None:
-        first = _only(self.outer.reset())
-        self.observation = self._rows(first) if self._agents else first
-        if self.recorder.first_observation is None:
+        first = _only(outer.reset())
+        self.observation = np.array(list(first.values())) if self._agents else first
+        if recorder.first_observation is None:
             raise InputError("wrap must wrap the env that it is given, not make another")
 
     def step(self, action: Any) -> None:
         slot = len(self.recorder.infos)
         try:
             self.observation, ended = self._advance(action)
+        except InputError:  # not the action's fault, but a cost term's
+            raise
         except ValueError as error:
-            if isinstance(error, InputError):  # not the action's fault, but a cost term's
-                raise
             kind = PolicyError if "must be finite" in str(error) else InputError
             raise kind(f"policy {self.name!r}, slot {slot}: {error}") from None
         if ended and not self.recorder.finished:
@@ -97,13 +92,9 @@ class Rollout:
         if self._agents:
             shaped = np.reshape(action, (-1, *self.outer.action_space(self._agents[0]).shape))
             observations, *_ = self.outer.step(dict(zip(self._agents, shaped, strict=True)))
-            return self._rows(observations), not self.outer.agents
+            return np.array(list(observations.values())), not self.outer.agents
         observation, _, terminated, truncated, _ = self.outer.step(action)
         return observation, terminated or truncated
-
-    @staticmethod
-    def _rows(by_agent: dict[str, np.ndarray]) -> np.ndarray:
-        return np.array(list(by_agent.values()))
 
 
 def _only(batch: Any) -> Any:
@@ -121,18 +112,22 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return result, max(0.0, seconds - sum(compiling))
 
 
-def play(rollouts: Sequence[Rollout], act: Act, batched: bool) -> float:
-    """Play all rollouts to their end, and return the seconds that `act` took.
+def play(rollouts: Sequence[Rollout], policy: Any, batched: bool, slots: float = np.inf) -> float:
+    """Play an `Adapted` policy to the end or for `slots`, and return the seconds that it took.
 
-    With `batched`, `act` gets the stacked observations of all of them in one call.
+    With `batched`, it gets the stacked observations of all rollouts in one call.
     """
-    total_seconds = 0.0
-    for rollout in rollouts:
-        rollout.reset()
-    while rollouts := [each for each in rollouts if not each.recorder.finished]:
-        observations = [each.observation for each in rollouts]
-        action, seconds = timed(act, np.stack(observations) if batched else observations[0])
-        total_seconds += seconds
-        for rollout, own in zip(rollouts, action if batched else [action], strict=True):
-            rollout.step(own)
+    for member in policy.members:
+        member.reset(rollouts[0].recorder.episode.seed)
+    total_seconds, slot, state = 0.0, 0, None
+    with one_torch_thread():
+        while slot < slots and (rollouts := [r for r in rollouts if not r.recorder.finished]):
+            seen = (
+                np.stack([r.observation for r in rollouts]) if batched else rollouts[0].observation
+            )
+            starts = np.full(len(rollouts), slot == 0)
+            (action, state), seconds = timed(policy.predict, seen, state, starts, True)
+            total_seconds, slot = total_seconds + seconds, slot + 1
+            for rollout, own in zip(rollouts, action if batched else [action], strict=True):
+                rollout.step(own)
     return total_seconds

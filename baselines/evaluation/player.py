@@ -1,20 +1,18 @@
 """A policy together with the environment that it plays on."""
 
 import dataclasses
+import logging
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from baselines.catalog import POLICIES, make_policy
 from baselines.evaluation import checks, models
-from baselines.evaluation.models import AGENT, Adapted, Team
+from baselines.evaluation.models import Adapted, Member
 from baselines.evaluation.normalization import normalizers
-from baselines.evaluation.play import Act, Episode, Recorder, Rollout, play
-from baselines.evaluation.training import VEC_NORMALIZE, Training, training_of
-from baselines.executor import one_torch_thread
+from baselines.evaluation.play import Episode, Recorder, Rollout, play
+from baselines.evaluation.training import AGENT, VEC_NORMALIZE, Training, training_of
 from baselines.policy import Policy
 from v2g_gym import InputError
 from v2g_gym.env import V2GEnv
@@ -23,6 +21,7 @@ from v2g_gym.learn import V2GLearnEnv, ViewSpec
 from v2g_gym.model.traces import is_ours, is_sb3, single_spaces, wrapper_names
 from v2g_gym.moved import keep_old_names
 
+log = logging.getLogger("v2g_gym")
 Wrap = Callable[[Any], Any]
 VIEW_KEYWORDS = tuple(field.name for field in dataclasses.fields(ViewSpec))
 
@@ -35,11 +34,6 @@ class Player:
         keywords: of the bare env, with its open `source`.
         asked: the user's `guard` and `VIEW_KEYWORDS`, where given.
         wrap: the user's wrappers. Like the view, they are not for our own policies.
-
-    Attributes:
-        members: the policy, or that of each agent, by the name that messages give it.
-        statistics: those of VecNormalize that are applied for it.
-        played: how it plays, as results state it.
     """
 
     def __init__(
@@ -58,67 +52,60 @@ class Player:
         self._training = training = max(trainings.values(), key=lambda t: t.layout is not None)
         ours = not (is_team or training.multi_agent) and is_ours(self.members[name])
         self.wrap, self._beneath = None if ours else wrap, None
-        setup = {} if ours else _choose_setup(name, trainings, asked, is_team)
-        self._control = setup.pop("control", None)
-        if setup or self._control:
-            self._keywords |= setup
-            self.env = self._new_env()
+        self._keywords |= {} if ours else _choose_setup(name, trainings, asked, is_team)
+        self._control = self._keywords.pop("control", None)
+        self.env = self.env if ours else self._new_env()
         self._spaces, self._split = models.spaces_for(self.env, self._control)
         alone = self.wrap is not None or self.env.render_mode is not None
         self.batched = not alone and all(map(_takes_batches, self.members.values()))
 
-        adapted = [self._fit(label, each) for label, each in trainings.items()]
-        self.policy = Adapted(name, Team(adapted, self.batched)) if is_team else adapted[0]
-        self.policy.split = self._split and (np.asarray if self.wrap else self._split)
-        if self._control == "car" and not (self.batched or training.multi_agent):
-            self.policy.new_cars = partial(models.new_cars, self.env)
-        self.statistics = [
-            each for each in (self._beneath, *(a.statistics for a in adapted)) if each
-        ]
-        self.played = self._describe(is_team)
+        members = [self._fit(label, each) for label, each in trainings.items()]
+        split = self._split and (np.asarray if self.wrap else self._split)  # agents come as rows
+        by_stay = self._control == "car" and not (self.batched or training.multi_agent)
+        self.policy = Adapted(members, split, self.env if by_stay else None, is_team)
+        self.statistics = list(filter(None, [self._beneath, *(m.statistics for m in members)]))
+        self.played = self._describe()
 
     def _new_env(self) -> Any:
         if self._control in (None, AGENT):
             return V2GEnv(**self._keywords)
         # Rewards are not read, and the view's own would take time to calibrate.
-        keywords: dict[str, Any] = {**self._keywords, "reward": "cost"}
-        return V2GLearnEnv(
-            control="charger" if self._control == "car" else self._control, **keywords
-        )
+        control = "charger" if self._control == "car" else self._control
+        return V2GLearnEnv(control=control, **self._keywords | {"reward": "cost"})
 
-    def _fit(self, label: str, training: Training) -> Adapted:
+    def _fit(self, label: str, training: Training) -> Member:
         """Hold what a member would see against its training, and add the statistics it lacks."""
         policy, spaces, wrappers, probe = self.members[label], self._spaces, [], None
         checks.check_settings(label, policy, training, spaces[0].layout)
         if self.wrap is not None:
             rollout = self._rollout(self.env, Episode(0))
-            rollout.reset()
             spaces, wrappers = single_spaces(rollout.outer), wrapper_names(rollout.outer)
             raw, shown = rollout.recorder.first_observation, rollout.observation
-            if self._split:
-                raw, shown = self._split(raw)[0], shown[0]
-            probe = checks.Probe(raw, shown, VEC_NORMALIZE in wrappers)
-        checks.check_wrappers(label, training, wrappers)
-        checks.check_spaces(label, policy, training, spaces, wrapped=probe is not None)
+            probe = (self._split(raw)[0], shown[0]) if self._split else (raw, shown)
+        checks.check_wrappers(label, policy, training, spaces, wrappers)
+        if is_sb3(policy) and not training.layout and "guard" not in self._keywords:
+            log.warning("%s shows no guard or view; name its own by guard= and control=", label)
+        if VEC_NORMALIZE in wrappers and (training.normalised or training.statistics):
+            return Member(label, policy, None)
         statistics = checks.check_observations(label, policy, training, self._spaces[0], probe)
         if statistics and not training.normalises_last(policy):
             self._beneath, statistics = statistics, None
-        return Adapted(label, policy, statistics)
+        return Member(label, policy, statistics)
 
-    def _describe(self, is_team: bool) -> dict[str, Any]:
+    def _describe(self) -> dict[str, Any]:
+        """How it plays, as results state it."""
         layout, outer = self.env.layout, self._rollout(self.env, Episode(0)).outer
         view = str(getattr(self._spaces[0], "view", "parallel_env" if self._split else "V2G-v0"))
-        if self._split:
-            view += ", a policy for each charger" if is_team else ", one policy for all chargers"
-        normalisers = [f"{type(wrapper).__name__} in wrap" for wrapper in normalizers(outer)]
-        normalisers += {
-            f"{VEC_NORMALIZE} from {s.file or 'its live env'}": 0 for s in self.statistics
-        }
+        shared = (
+            "a policy for each charger" if self.policy.is_team else "one policy for all chargers"
+        )
+        normalisers = {f"{type(wrapper).__name__} in wrap" for wrapper in normalizers(outer)}
+        normalisers |= {f"VecNormalize from {s.file or 'its live env'}" for s in self.statistics}
         return {
-            "view": view,
+            "view": f"{view}, {shared}" if self._split else view,
             "guard": layout.guard,
             "wrappers": " around ".join(wrapper_names(outer)) or None,
-            "normaliser": " and ".join(normalisers) or None,
+            "normaliser": " and ".join(sorted(normalisers)) or None,
             "forecast_slots": layout.forecast_slots,
             "action_units": layout.action_units,
             "evidence": self._training.evidence,
@@ -126,30 +113,24 @@ class Player:
 
     def _rollout(self, env: Any, episode: Episode) -> Rollout:
         """Wrappers are made anew, so that no episode depends on those before it."""
-        inner = recorder = Recorder(env, episode)
-        if self._beneath is not None:
-            inner = _Normalised(recorder, self._beneath, None)
-        outer = self._wrapped(inner)
+        outer = recorder = Recorder(env, episode, self._beneath)
+        if self.wrap and self._split:
+            from v2g_gym.multi_agent import parallel_env
+
+            view = None if self._control == AGENT else "car"
+            outer = parallel_env("team", view=view, **self._keywords | {"reward": "cost"})
+            outer.env = recorder
+        try:
+            outer = self.wrap(outer) if self.wrap else outer
+        except Exception as error:
+            raise InputError(
+                f"wrap raised {error!r} on the {'PettingZoo' if self._split else 'Gymnasium'} env "
+                f"of policy {self.name!r}; give wrap by policy, as {{'other': ...}}. A policy of "
+                'single cars, or with control="agent", takes the wrappers of parallel_env'
+            ) from error
         for wrapper in normalizers(outer):
             self._training.freeze(self.name, wrapper)
         return Rollout(self.name, recorder, outer)
-
-    def _wrapped(self, env: Any) -> Any:
-        if self.wrap is None or not self._split:
-            return self.wrap(env) if self.wrap else env
-        from v2g_gym.multi_agent import parallel_env
-
-        keywords = {**self._keywords, "reward": "cost"}
-        agents = parallel_env("team", view=None if self._control == AGENT else "car", **keywords)
-        agents.env = env
-        try:
-            return self.wrap(agents)
-        except Exception as error:
-            raise InputError(
-                f"policy {self.name!r} steers single cars, so wrap is given a PettingZoo env, and "
-                f"it raised {error!r}; apply a site's wrappers inside a function, or give wrap by "
-                "policy, as {'other': ...}"
-            ) from error
 
     @property
     def failures(self) -> int:
@@ -158,12 +139,8 @@ class Player:
 
     def try_once(self) -> None:
         """Refuse a policy that shows only by acting that it was made for another env."""
-        if isinstance(self.given, str):
-            return
-        rollout, act = self._rollout(self.env, Episode(0)), self._controller(0, 1)
-        rollout.reset()
-        seen = rollout.observation
-        rollout.step(act(seen[None])[0] if self.batched else act(seen))
+        if not isinstance(self.given, str):
+            play([self._rollout(self.env, Episode(0))], self.policy, self.batched, slots=1)
 
     def play(self, episodes: Sequence[Episode]) -> tuple[list[list[dict[str, Any]]], float]:
         """The `info` of each slot of each episode, and the seconds that its decisions took.
@@ -172,26 +149,8 @@ class Player:
         """
         envs = [self.env, *(self._new_env() for _ in episodes[1:])]
         rollouts = list(map(self._rollout, envs, episodes))
-        with one_torch_thread():
-            seconds = play(rollouts, self._controller(episodes[0].seed, len(envs)), self.batched)
+        seconds = play(rollouts, self.policy, self.batched)
         return [rollout.recorder.infos for rollout in rollouts], seconds
-
-    def _controller(self, seed: int, episodes: int) -> Act:
-        """A function from observation to action, for episodes that start now."""
-        self.policy.reset(seed)
-        state, starts, later = None, np.ones(episodes, bool), np.zeros(episodes, bool)
-
-        def act(observation: np.ndarray) -> Any:
-            nonlocal state, starts  # of a recurrent model
-            action, state = self.policy.predict(observation, state, starts, deterministic=True)
-            starts = later
-            return action
-
-        return act
-
-
-class _Normalised(gym.wrappers.TransformObservation):
-    """Being a class of ours, it does not count among a user's wrappers."""
 
 
 def _members(name: str, policy: Any, env: V2GEnv) -> dict[str, Any]:
@@ -205,9 +164,7 @@ def _members(name: str, policy: Any, env: V2GEnv) -> dict[str, Any]:
 def _bind(name: str, policy: Any, env: V2GEnv) -> Any:
     """A name, a `Policy` class or a loaded agent becomes the policy for this env."""
     if isinstance(policy, str):
-        if policy != "agent":
-            check_choice(policy, ("optimal", *POLICIES), "policy")
-        return make_policy(policy, env)
+        return make_policy(check_choice(policy, ("optimal", "agent", *POLICIES), "policy"), env)
     if isinstance(policy, type) and issubclass(policy, Policy):
         return policy(env.layout)
     if hasattr(policy, "trained_for"):
@@ -217,7 +174,7 @@ def _bind(name: str, policy: Any, env: V2GEnv) -> Any:
     if hasattr(policy, "for_env"):
         policy = policy.for_env(env)
     if isinstance(policy, Adapted):
-        return policy.model
+        return policy.members[0].model
     if not (hasattr(policy, "predict") or callable(policy)):
         raise InputError(f"policy {name!r} must be a function, a baseline's name or have predict")
     return policy
@@ -227,28 +184,23 @@ def _choose_setup(
     name: str, trainings: dict[str, Training], asked: Mapping[str, Any], is_team: bool
 ) -> dict[str, Any]:
     """The guard and view of a user's policy: its own where it shows them, else those asked for."""
-    setups = [_as_trained(label, each, asked) for label, each in trainings.items() if each.layout]
-    if not setups:
-        view = {key: asked[key] for key in VIEW_KEYWORDS if key in asked}
-        setups = [{"control": AGENT if is_team else "site", **view} if view or is_team else {}]
-    first = setups[0]
-    if is_team and any(
-        each != first or each.get("control") not in ("car", AGENT) for each in setups
-    ):
+    view = {key: asked[key] for key in VIEW_KEYWORDS if key in asked}
+    setups = []
+    for label, training in trainings.items():
+        if training.guard and asked.get("guard") is False:
+            raise InputError(f"policy {label!r} was trained with guard=True; leave guard=False out")
+        if training.layout:
+            own = vars(training.view) | {"action_units": None} if training.view else {}
+            guard = training.guard or asked.get("guard", False)
+            setups.append(own | {"control": training.control, "guard": guard})
+    default = AGENT if is_team else "site" if view else None
+    first, *others = setups or [{"control": default, **view}]
+    if is_team and (first["control"] not in ("car", AGENT) or others != [first] * len(others)):
         raise InputError(
             f"the agents of policy {name!r} must all be made for one kind of parallel_env, with "
             'the same guard; for functions, control is "agent" or "car"'
         )
     return first
-
-
-def _as_trained(name: str, training: Training, asked: Mapping[str, Any]) -> dict[str, Any]:
-    if training.guard and asked.get("guard") is False:
-        raise InputError(f"policy {name!r} was trained with guard=True; leave guard=False out")
-    setup: dict[str, Any] = {"guard": training.guard or asked.get("guard", False)}
-    if training.view is not None:
-        return setup | vars(training.view) | {"action_units": None}
-    return setup | ({"control": AGENT} if training.multi_agent else {})
 
 
 def _takes_batches(policy: Any) -> bool:

@@ -1,7 +1,5 @@
 """The results of an evaluation: per episode, summarised, and as text, JSON and CSV."""
 
-import csv
-import io
 import json
 import logging
 from collections.abc import Callable
@@ -9,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from baselines.evaluation.frames import FORMAT, as_text
+from baselines.evaluation.frames import FORMAT, rows_csv
 from baselines.evaluation.table import percent, text_table
 from baselines.evaluation.trial import Trial
 from v2g_gym import InputError, __version__
@@ -136,11 +134,3 @@ def flat(row: dict[str, Any]) -> dict[str, Any]:
     """A row of results with a column for each term, and for each field of `played`."""
     nested = {**row.get("terms", {}), **(row.get("played") or {})}
     return {key: value for key, value in row.items() if key not in ("terms", "played")} | nested
-
-
-def rows_csv(rows: list[dict[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
-    writer.writeheader()
-    writer.writerows({key: as_text(value) for key, value in row.items()} for row in rows)
-    return text.getvalue()

@@ -1,13 +1,13 @@
 """An environment, its numbered episodes, and the policies to run on them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines.drivers import DriverBound
-from baselines.evaluation.metrics import meter_metrics, request_metrics, schedule_metrics
+from baselines.evaluation.metrics import measure
 from baselines.evaluation.play import Episode, timed
 from baselines.evaluation.player import VIEW_KEYWORDS, Player, Wrap
 from baselines.optimum import solve
@@ -22,10 +22,10 @@ MAX_BATCH = 100  # episodes played at once
 _BATCH_CELLS = 1_000_000  # and their chargers × slots
 _NOT_OF_THE_SOURCE = ("forecast_slots", "action_units", "reward", "render_mode")
 Record = dict[str, Any]
+_relaxation = lru_cache(MAX_BATCH)(DriverBound.episode)  # all policies share it
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     """One policy in one episode."""
 
     scenario: Scenario
@@ -45,15 +45,11 @@ class Study:
         wrap: Wrap | Mapping[str, Wrap] | None = None,
         bound: bool = False,
     ) -> None:
-        bare = {
-            **keywords,
-            "split": keywords.get("split") or ("test" if has_splits(keywords) else "all"),
-        }
+        split = keywords.get("split") or ("test" if has_splits(keywords) else "all")
+        bare = {**keywords, "split": split}
         asked = {key: bare.pop(key, None) for key in ("guard", *VIEW_KEYWORDS)}
         self.asked = {key: value for key, value in asked.items() if value is not None}
-        check_choice(
-            self.asked.get("control", "site"), ("site", "charger", "car", "agent"), "control"
-        )
+        check_choice(asked["control"] or "site", ("site", "charger", "car", "agent"), "control")
         self.seed = check_integer(seed, "seed", 0)
         self.env = V2GEnv(**{**bare, "render_mode": None})
         source, layout = self.env.batch.source, self.env.layout
@@ -76,7 +72,6 @@ class Study:
         cells = layout.chargers * source.shape.slots
         self.batch_size = int(np.clip(_BATCH_CELLS // cells, 1, MAX_BATCH))
         self._scenarios: dict[Episode, Scenario] = {}
-        self._relaxed: dict[Episode, Any] = {}
 
     def add(self, name: str, policy: Any, wrap: Wrap | None = None, try_it: bool = False) -> None:
         """Enter a policy, unless it does not fit. With `try_it`, it must also make a decision."""
@@ -91,10 +86,10 @@ class Study:
         self.names += () if name in self.names else (name,)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_scenarios": {}, "_relaxed": {}}
+        return vars(self) | {"_scenarios": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"players": {}, "bound": None, "_relaxed": {}} | state)
+        vars(self).update({"players": {}, "bound": None} | state)
         for name, old in vars(self).pop("entrants", {}).items():  # as version 0.1 stored them
             self._shared["violation_info"] = True
             self.add(name, old.given, old.wrap)
@@ -110,7 +105,6 @@ class Study:
         if episode not in self._scenarios:
             if len(self._scenarios) >= self.batch_size:
                 self._scenarios.clear()
-                self._relaxed.clear()
             self.env.reset(seed=episode.seed, options={"day": episode.day})
             self._scenarios[episode] = self.env.scenario
         return self._scenarios[episode]
@@ -134,8 +128,9 @@ class Study:
     def _play(self, player: Player, episodes: Sequence[Episode]) -> Iterator[Run]:
         played, seconds = player.play(episodes)
         for episode, infos in zip(episodes, played, strict=True):
+            scenario = self.scenario(episode)
             by_slot = {key: np.array([info[key] for info in infos]) for key in infos[0]}
-            terms = {t: sum(by_slot[t].tolist()) for t in self.scenario(episode).terms}
+            terms = {t: sum(by_slot[t].tolist()) for t in scenario.terms}
             record = {
                 "cost": sum(terms.values()),
                 "terms": terms,
@@ -145,10 +140,10 @@ class Study:
             }
             power_kw, requested_kw = by_slot["power_kw"], by_slot["requested_kw"]
             if self.bound and not self.bound.reliable:
-                if episode not in self._relaxed:
-                    self._relaxed[episode] = self.bound.episode(episode.seed, episode.day)
-                record["avoidable_regret"] = float(self._relaxed[episode].regret(power_kw))
-            yield self._measured(episode, record, power_kw, requested_kw, by_slot["violation_kw"])
+                relaxed = _relaxation(self.bound, episode.seed, episode.day)
+                record["avoidable_regret"] = relaxed.regret(power_kw)
+            record |= measure(scenario, power_kw, requested_kw, by_slot["violation_kw"])
+            yield Run(scenario, power_kw, requested_kw, record | {"day": episode.day})
 
     def _solve(self, episode: Episode) -> Run:
         scenario = self.scenario(episode)
@@ -162,21 +157,8 @@ class Study:
             "lower_bound": best.lower_bound,
             "exact": best.exact,
         }
-        return self._measured(episode, record, best.power_kw, best.power_kw, np.zeros(1))
-
-    def _measured(
-        self,
-        episode: Episode,
-        record: Record,
-        power_kw: np.ndarray,
-        requested_kw: np.ndarray,
-        violation_kw: np.ndarray,
-    ) -> Run:
-        scenario = self.scenario(episode)
-        record |= schedule_metrics(scenario, power_kw)
-        record |= meter_metrics(scenario, power_kw.sum(axis=1))
-        record |= request_metrics(scenario, requested_kw - power_kw, violation_kw)
-        return Run(scenario, power_kw, requested_kw, record | {"day": episode.day})
+        record |= measure(scenario, best.power_kw, best.power_kw, np.zeros(scenario.slots))
+        return Run(scenario, best.power_kw, best.power_kw, record | {"day": episode.day})
 
 
 Task = tuple[range, tuple[str, ...]]  # numbers of episodes, and names of policies
@@ -184,8 +166,6 @@ Task = tuple[range, tuple[str, ...]]  # numbers of episodes, and names of polici
 
 def run_task(study: Study, task: Task) -> dict[str, list[Record]]:
     numbers, names = task
-    if len(numbers) == 1:
-        return {name: [study.run(name, numbers[0]).record] for name in names}
     episodes = [study.episode(number) for number in numbers]
     return {name: [run.record for run in study.play(name, episodes)] for name in names}
 

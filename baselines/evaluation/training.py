@@ -7,14 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation import normalization
-from baselines.evaluation.normalization import Statistics, agree, is_empty, normalizers, place_of
+from baselines.evaluation.normalization import (
+    Statistics,
+    beside,
+    frozen,
+    looks_raw,
+    normalizers,
+    place_of,
+)
 from baselines.policy import Policy
 from v2g_gym import InputError, Layout
 from v2g_gym.learn import ViewSpec
+from v2g_gym.model.layout import ObservationSpace
 from v2g_gym.model.traces import described, is_sb3, live_trace, stored_trace
 
 VEC_NORMALIZE = "VecNormalize"
+AGENT = "agent"  # as `control`: the plain observations of `parallel_env`
 
 
 @dataclass(frozen=True)
@@ -22,116 +30,103 @@ class Training:
     """The evidence. None stands for unknown, and of a plain function nothing is known."""
 
     evidence: str = "the keywords"  # where the layout, with its guard, and the view come from
-    layout: Layout | None = None
-    view: ViewSpec | None = None  # with a layout, None is V2G-v0
-    multi_agent: bool = False  # it was an agent of `parallel_env`
     wrappers: list[str] | None = None  # those that may change observations or actions
     normalised: bool | None = False  # by VecNormalize
     statistics: Statistics | None = None  # VecNormalize's
     running: dict[str, Any] = field(default_factory=dict)  # of live normalisers, by class name
+    layout: Layout | None = None
+    view: ViewSpec | None = None  # with a layout, None is V2G-v0
+    multi_agent: bool = False  # it was an agent of `parallel_env`
 
     @property
     def guard(self) -> bool:
         return self.layout is not None and self.layout.guard
 
     @property
-    def per_car(self) -> bool:
-        return self.view is not None and self.view.control == "car"
+    def control(self) -> str | None:
+        return self.view.control if self.view else AGENT if self.multi_agent else None
 
     @property
     def remedy(self) -> str:
         """For a policy that lacks the wrappers it was trained under."""
-        if self.per_car and not self.multi_agent:
+        if self.control == "car" and not self.multi_agent:
             return 'pass a function from rows of cars to their actions, with control="car"'
         return "pass the same wrappers as evaluate(..., wrap=lambda env: ...)"
 
+    def is_plain(self, model: Any) -> bool:
+        """Whether a Stable-Baselines3 model shows every sign of bare, unguarded V2G-v0."""
+        if self.control or self.guard or self.wrappers or self.normalised or self.statistics:
+            return False
+        low, high = getattr(model.action_space, "low", 0), getattr(model.action_space, "high", 0)
+        return (
+            self.layout is not None
+            and looks_raw(model._last_obs, ObservationSpace(self.layout)) is not False
+            and np.array_equal(-low, high)
+            and bool(np.all(high == 1) or self.layout.action_units == "kw")
+        )
+
     def normalises_last(self, model: Any) -> bool:
         """Whether no other wrapper stood between VecNormalize and the model."""
-        fits = self.statistics and self.statistics.shape == model.observation_space.shape
+        fits = (
+            self.statistics and self.statistics.running.mean.shape == model.observation_space.shape
+        )
         return bool(fits) and (self.wrappers or [VEC_NORMALIZE])[0] == VEC_NORMALIZE
 
     def freeze(self, name: str, wrapper: Any) -> None:
         """Give a normalising wrapper the statistics of training, and stop it from learning."""
-        kind = type(wrapper).__name__
-        if not is_empty(wrapper.obs_rms):
-            if kind in self.running and not agree(wrapper.obs_rms, self.running[kind]):
+        kind, running = type(wrapper).__name__, wrapper.obs_rms
+        # Statistics of one observation have no variance, and those set by hand no count.
+        if running.count < 2 and (running.count >= 1 or not np.any(running.mean)):
+            if kind == VEC_NORMALIZE and (own := self.statistics):
+                vars(wrapper).update(obs_rms=own.running, epsilon=own.epsilon, clip_obs=own.clip)
+            elif kind in self.running:
+                wrapper.obs_rms = self.running[kind]
+            else:
                 raise InputError(
-                    f"wrap gives policy {name!r} a {kind} with other statistics than its env has; "
-                    "give a new one, which takes those"
+                    f"wrap gives policy {name!r} a {kind} without statistics. Inside wrap, write "
+                    f"`env = {kind}(env); env.obs_rms = statistics`, where `statistics` is the "
+                    "`obs_rms` of that wrapper after training"
                 )
-        elif kind == VEC_NORMALIZE and (own := self.statistics):
-            wrapper.obs_rms, wrapper.epsilon, wrapper.clip_obs = own.running, own.epsilon, own.clip
-        elif kind in self.running:
-            wrapper.obs_rms = self.running[kind]
-        else:
-            raise InputError(
-                f"wrap gives policy {name!r} a {kind} without statistics. Pass those of training: "
-                f"inside wrap, `env = {kind}(env); env.obs_rms = statistics`, where `statistics` "
-                "is the `obs_rms` of that wrapper in the training env"
-            )
         setattr(wrapper, "training" if hasattr(wrapper, "venv") else "update_running_mean", False)
 
 
 def training_of(name: str, policy: Any) -> Training:
-    """The live env is trusted before a model's file, and that before its observation space.
-
-    Raises:
-        InputError: a model was given wrappers that it has not learned under.
-    """
-    if isinstance(policy, Policy):
-        return _training("the keywords", {"layout": policy.layout})
+    """The live env is trusted before a model's file, and that before its observation space."""
     own = described(getattr(policy, "observation_space", None))
+    if isinstance(policy, Policy):
+        return Training(layout=policy.layout, multi_agent=bool(policy.layout.site_chargers))
     if not is_sb3(policy):
-        return _training("its observation space", own) if own["layout"] else Training()
-    env, stored = policy.get_env(), stored_trace(policy)
-    live = {} if env is None else live_trace(policy)
-    wrappers = _wrappers(name, policy, live.get("wrappers"), stored.get("wrappers"))
+        return Training("its observation space", **own) if own else Training()
+    env, (stored, wrappers) = policy.get_env(), stored_trace(policy)
+    live, live_wrappers = live_trace(env)
+    if live_wrappers is not None and (policy._last_obs is not None or not policy.num_timesteps):
+        wrappers = live_wrappers
+    elif live_wrappers:  # the env came after learning, through `set_env` or `load`
+        if wrappers not in (None, live_wrappers):
+            raise InputError(
+                f"policy {name!r} learned under {nested(wrappers)}, but its env now has "
+                f"{nested(live_wrappers)}; let it learn there, or load it without that env"
+            )
+        wrappers = live_wrappers
     normalised = _normalised(policy) if wrappers is None else VEC_NORMALIZE in wrappers
-    statistics = normalization.frozen(policy.get_vec_normalize_env())
+    statistics = frozen(policy.get_vec_normalize_env())
     if statistics is None and normalised is not False and hasattr(policy, "loaded_from"):
-        statistics = normalization.beside(Path(policy.loaded_from))
-    sources = {
-        "its live env": live,
-        "its file": stored,
-        "its observation space": own,
-        "its VecNormalize file": described(statistics and statistics.space),
-    }
-    evidence = next((k for k, v in sources.items() if v.get("layout")), "the keywords")
-    return _training(
-        evidence,
-        sources.get(evidence, {}),
-        wrappers=wrappers,
-        normalised=normalised,
-        statistics=statistics,
-        running={type(w).__name__: copy.deepcopy(w.obs_rms) for w in normalizers(env)},
+        statistics = beside(Path(policy.loaded_from))
+    sources = {"its live env": live, "its file": stored, "its observation space": own}
+    evidence = next(filter(sources.get, sources), Training.evidence)
+    running = {type(w).__name__: copy.deepcopy(w.obs_rms) for w in normalizers(env)}
+    return Training(
+        evidence, wrappers, normalised, statistics, running, **sources.get(evidence, {})
     )
 
 
-def _training(evidence: str, trace: dict[str, Any], **more: Any) -> Training:
-    layout = trace.get("layout")
-    multi_agent = bool(trace.get("multi_agent") or (layout and layout.site_chargers))
-    return Training(evidence, layout, trace.get("view"), multi_agent, **more)
-
-
-def _wrappers(
-    name: str, model: Any, live: list[str] | None, stored: list[str] | None
-) -> list[str] | None:
-    if live is not None and (model._last_obs is not None or not model.num_timesteps):
-        return live
-    # The env came after learning, through `set_env` or `load`, and may not be like the last one.
-    if live and stored not in (None, live):
-        raise InputError(
-            f"policy {name!r} learned under {', '.join(stored or ['no wrappers'])}, but its env "
-            f"now has {', '.join(live)}; let it learn there, or load it without that env"
-        )
-    return live or stored
+def nested(wrappers: list[str] | None) -> str:
+    return " around ".join(wrappers or ["no wrappers"])
 
 
 def _normalised(model: Any) -> bool | None:
     """From the last observation, which a model keeps as it was before and after VecNormalize."""
     before, after = model._last_original_obs, model._last_obs
-    if before is None:
-        return False
     if not (hasattr(model, "rollout_buffer") and isinstance(before, np.ndarray)):
-        return None  # an off-policy model keeps both in any case
+        return False if before is None else None  # an off-policy model keeps both in any case
     return not isinstance(after, np.ndarray) or place_of(before[0], after[0]) is None

@@ -16,18 +16,12 @@ _MEANS = (
     *("shortfall_kwh", "requested_kwh", "peak_load_kw", "energy_bill", "discharged_kwh"),
     *("equivalent_full_cycles", "decision_ms", "meter_bill"),
 )
-# Version 0.1 did not measure these, and so its pickled results lack them.
-_LATER_MEANS = (
-    "worst_shortfall_kwh",
-    "starts",
-    "corrected_kwh",
-    "violation_share",
-    "violation_kwh",
-)
 _BY_EPISODE = (
     *("cars", "cars_served", *_MEANS, "pv_kwh", "pv_used_kwh", "emissions_kg"),
-    *("limit_excess_kw", "solver_failures", *_LATER_MEANS, "worst_violation_kw"),
+    *("limit_excess_kw", "solver_failures"),
 )
+# Version 0.1 did not measure these, so they come last, and its pickled results lack them.
+_LATER = ("worst_shortfall_kwh", "starts", "corrected_kwh", "violation_share", "violation_kwh")
 _MISSED_KW = 1e-6  # a smaller miss of a limit is rounding
 _FEWEST_WEEKS = 4
 _MUCH = 0.05  # of the energy due
@@ -54,16 +48,11 @@ class Trial:
 
     def avoidable_regrets(self, policy: str) -> np.ndarray:
         """With `bound`, values by episode whose mean is the most that a policy could still gain."""
-        if "avoidable_regret" not in self.records[policy][0] or not self._bound_is_tighter:
+        own = self.values(UNCONTROLLED, "avoidable_regret")
+        # The optimum is the tighter bound with reliable drivers, and on some tiny sites.
+        if None in own or own.sum() >= self.regrets(UNCONTROLLED).sum():
             return self.values(policy, "cost") - self.values(OPTIMAL, "lower_bound")
         return self.values(policy, "avoidable_regret")
-
-    @cached_property
-    def _bound_is_tighter(self) -> bool:
-        """Than the optimum, which it need not be on a tiny site."""
-        return (
-            self.values(UNCONTROLLED, "avoidable_regret").sum() < self.regrets(UNCONTROLLED).sum()
-        )
 
     @cached_property
     def units(self) -> np.ndarray:
@@ -75,9 +64,8 @@ class Trial:
         if days[0] is None:
             return np.arange(len(days))
         weeks = [(dates[day].toordinal() - 1) // 7 for day in days] if dates else []
-        return np.unique(weeks if len(set(weeks)) >= _FEWEST_WEEKS else days, return_inverse=True)[
-            1
-        ]
+        groups = weeks if len(set(weeks)) >= _FEWEST_WEEKS else days
+        return np.unique(groups, return_inverse=True)[1]
 
     @cached_property
     def undelivered(self) -> str | None:
@@ -122,7 +110,10 @@ class Trial:
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
         """The summary of each policy, best first."""
-        return sorted(map(self.summary, self.records), key=_rank)
+        rows = map(self.summary, self.records)
+        return sorted(
+            rows, key=lambda r: (r["policy"] != OPTIMAL, not r["gap_comparable"], r["cost"])
+        )
 
     def summary(self, policy: str) -> dict[str, Any]:
         records, cars = self.records[policy], self.values(policy, "cars").sum()
@@ -148,7 +139,7 @@ class Trial:
             "gap_rough": gap_low is not None and len(set(self.units)) < ROUGH_BELOW,
             "gap_comparable": excess_kw <= _MISSED_KW,
             **(self._split_gap(policy) if self.study.bound else {}),
-            **{name: self._over_episodes(np.mean, policy, name) for name in _LATER_MEANS},
+            **{name: self._over_episodes(np.mean, policy, name) for name in _LATER},
             "worst_violation_kw": self._over_episodes(np.max, policy, "worst_violation_kw"),
             "played": (self.played or {}).get(policy),
         }
@@ -194,12 +185,10 @@ class Trial:
                 row |= {"site": source.name, "seed": seed}
                 row |= {"day": f"{source.days[day]:%Y-%m-%d}" if source.days else day}
                 row |= {"cost": record["cost"], "regret": regrets[number], **record["terms"]}
-                row |= {name: record.get(name) for name in _BY_EPISODE}
+                row |= {
+                    name: record.get(name) for name in (*_BY_EPISODE, *_LATER, "worst_violation_kw")
+                }
                 if self.study.bound and policy != OPTIMAL:
                     row["avoidable_regret"] = avoidable[number]
                 rows.append(row | (self.played or {}).get(policy, {}))
         return rows
-
-
-def _rank(row: dict[str, Any]) -> tuple[bool, bool, float]:
-    return row["policy"] != OPTIMAL, not row["gap_comparable"], row["cost"]

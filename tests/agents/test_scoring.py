@@ -57,6 +57,10 @@ def saved(model, folder):
     return load_policy(folder / "model.zip")
 
 
+def stacked(env):
+    return VecFrameStack(DummyVecEnv([lambda: env]), 2)
+
+
 class Levels(gym.ActionWrapper):
     def __init__(self, env):
         super().__init__(env)
@@ -123,7 +127,7 @@ def test_normalize_observation_gets_the_statistics_of_training(tmp_path):
 def test_a_vec_env_wrapper_can_be_given():
     model = trained(VecFrameStack(DummyVecEnv([make]), 2))
     stack = wrappers.FrameStackObservation(make(split="test"), 2, padding_type="zero")
-    cost = scored(model, wrap=lambda env: VecFrameStack(DummyVecEnv([lambda: env]), 2))
+    cost = scored(model, wrap=stacked)
     assert cost == truth(model, stack, np.ravel)
 
 
@@ -281,10 +285,6 @@ def test_a_site_model_that_went_on_per_car_plays_per_car(tmp_path):
     assert played(model)["view"] == "car view, one policy for all chargers"
 
 
-def stacked(env):
-    return VecFrameStack(DummyVecEnv([lambda: env]), 2)
-
-
 @pytest.mark.parametrize("inside", [True, False])
 def test_vec_normalize_keeps_its_place_among_wrappers(tmp_path, inside):
     stack = wrappers.FrameStackObservation(make(split="test", guard=inside), 2, padding_type="zero")
@@ -368,9 +368,6 @@ def test_a_function_needs_the_statistics_of_its_normaliser():
     test_env = wrappers.NormalizeObservation(make(split="test"))
     test_env.obs_rms, test_env.update_running_mean = copy.deepcopy(env.obs_rms), False
     assert scored(function, wrap=given) == truth(model, test_env)
-    model.learn(20)
-    with pytest.raises(InputError, match="other statistics"):
-        scored(model, wrap=given)
 
 
 class Remembers:
@@ -458,7 +455,7 @@ def test_agents_get_their_pettingzoo_wrappers_and_faults_name_the_agent():
     guarded = trained(OneAgent(parallel_env(guard=True, **SMALL), "charger_0"))
     for policy, wrap, message in (
         (model, None, "trained under Halved"),
-        (model, Levels, "given a PettingZoo env"),
+        (model, Levels, "on the PettingZoo env"),
         ({"charger_0": model}, None, "'charger_1' is missing"),
         (team | {"charger_2": guarded}, None, "one kind of parallel_env"),
         (team | {"charger_2": lambda o: o[99]}, Halved, r"mine/charger_2.*\(53,\).*IndexError"),

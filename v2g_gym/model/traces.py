@@ -19,53 +19,49 @@ _HARMLESS = (
     "aec_reward_lambda",
 )
 _INNER = ("venv", "env", "par_env", "aec_env", "envs", "vec_envs")
+Trace = tuple[dict[str, Any], list[str] | None]  # `described`, and `wrapper_names` if known
 
 
 class TracedBox(gym.spaces.Box):
-    """An observation space that goes into a model's file with a note of the model's env.
+    """A space that goes into a model's file with a trace of the model's env.
 
-    Stable-Baselines3 saves the space of a model's first env, even after `set_env` or
+    Stable-Baselines3 saves the spaces of a model's first env, even after `set_env` or
     `load(path, env)`, and nothing of the later one. It offers no hook, so the space looks up the
     call stack for the model that is saving it.
     """
 
     def __getstate__(self) -> dict[str, Any]:
-        model = _model_saving(self)
-        if model is None or model.get_env() is None:
-            return vars(self)
-        trace = live_trace(model) | {"start_time": model.start_time}
-        if model._last_obs is None:  # it has not learned there
-            trace["wrappers"] = stored_trace(model).get("wrappers")
-        return vars(self) | {"trace": trace}
+        frame = inspect.currentframe()
+        while frame := frame and frame.f_back:
+            model: Any = frame.f_locals.get("self") if frame.f_code.co_name == "save" else None
+            if is_sb3(model) and model.get_env() is not None:
+                fields, wrappers = live_trace(model.get_env())
+                if model._last_obs is None:  # it has not learned there
+                    wrappers = stored_trace(model)[1]
+                return vars(self) | {"trace": (fields, wrappers), "learned": model.start_time}
+        return vars(self)
 
 
-def live_trace(model: Any) -> dict[str, Any]:
-    """The `described` space and the "wrappers" of a Stable-Baselines3 model's env."""
-    env = model.get_env()
+def live_trace(env: Any) -> Trace:
     try:
-        return described(own_space(env)) | {"wrappers": wrapper_names(env)}
+        return (described(own_space(env)), wrapper_names(env)) if env else ({}, None)
     except (OSError, EOFError):  # its processes were closed
-        return described(env.observation_space) | {"wrappers": None}
+        return described(env.observation_space), None
 
 
-def stored_trace(model: Any) -> dict[str, Any]:
-    """The trace in a loaded model's file; nothing if it has learned since."""
-    trace = getattr(model.observation_space, "trace", {})
-    return trace if trace.get("start_time") == model.start_time else {}
-
-
-def _model_saving(space: gym.Space) -> Any:
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        model = frame.f_locals.get("self") if frame.f_code.co_name == "save" else None
-        if is_sb3(model) and getattr(model, "observation_space", None) is space:
-            return model
-    return None
+def stored_trace(model: Any) -> Trace:
+    """The trace in a loaded model's file, unless it has learned since."""
+    spaces = model.observation_space, model.action_space  # wrappers may have replaced either
+    traces = (s.trace for s in spaces if getattr(s, "learned", None) == model.start_time)
+    return next(traces, ({}, None))
 
 
 def described(space: Any) -> dict[str, Any]:
     """What an observation space tells of the env that made it."""
-    return {name: getattr(space, name, None) for name in ("layout", "view", "multi_agent")}
+    if (layout := getattr(space, "layout", None)) is None:
+        return {}
+    multi_agent = getattr(space, "multi_agent", bool(layout.site_chargers))
+    return {"layout": layout, "view": getattr(space, "view", None), "multi_agent": multi_agent}
 
 
 def is_sb3(policy: Any) -> bool:
@@ -90,8 +86,7 @@ def layers(env: Any) -> Iterator[Any]:
 def own_space(env: Any) -> Any:
     """The observation space that our environment gave `env`, before wrappers; or None."""
     found = list(layers(env))
-    spaces = (single_spaces(layer)[0] for layer in found)
-    space = next((space for space in spaces if hasattr(space, "layout")), None)
+    space = next(filter(described, (single_spaces(layer)[0] for layer in found)), None)
     if space is None and in_processes(found[-1]):
         return own_space(remote(found[-1], "unwrapped"))
     return space
