@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from agents import load_policy
 from baselines.evaluation.study import Study
-from benchmarks.speed import Row, in_turns, timed
+from benchmarks.timing import Row, in_turns, timed
 
 EPISODES, SINGLY = 100, 5
 

@@ -12,20 +12,20 @@ from benchmarks.pages import publish, table
 POPULATION, SAMPLES, SIZES = 600, 1000, (8, 30, 100)
 
 
-def coverage(regrets: np.ndarray, room: np.ndarray, size: int) -> float:
+def coverage(regrets: np.ndarray, scale: np.ndarray, size: int) -> float:
     """The share of samples of `size` episodes whose interval holds the gap of all episodes."""
-    truth, rng = regrets.sum() / room.sum(), np.random.default_rng(0)
-    samples = rng.integers(len(room), size=(SAMPLES, size))
-    intervals = (ratio_interval(regrets[sample], room[sample]) for sample in samples)
+    truth, rng = regrets.sum() / scale.sum(), np.random.default_rng(0)
+    samples = rng.integers(len(scale), size=(SAMPLES, size))
+    intervals = (ratio_interval(regrets[sample], scale[sample]) for sample in samples)
     return float(np.mean([low <= truth <= high for low, high in intervals]))
 
 
 def main() -> None:
     policies = {"agent": load_policy("agent"), "steady_rate": "steady_rate"}
     (trial,) = evaluate(policies, POPULATION, problem="user_friendly").trials
-    room = trial.regrets("uncontrolled")
+    scale = trial.regrets("uncontrolled")
     lines = [
-        [f"`{name}`", *(f"{coverage(trial.regrets(name), room, size):.0%}" for size in SIZES)]
+        [f"`{name}`", *(f"{coverage(trial.regrets(name), scale, size):.0%}" for size in SIZES)]
         for name in policies
     ]
     text = table(["Policy", *(f"{size} episodes" for size in SIZES)], lines)
