@@ -46,7 +46,7 @@ class Member(NamedTuple):
         try:
             if not hasattr(model, "predict"):
                 return model(seen), None
-            if _takes_starts(type(model)):
+            if _takes_starts(model):
                 memory["episode_start"] = np.atleast_1d(starts)
             action, state = model.predict(seen, deterministic=deterministic, **memory)
         except Exception as error:
@@ -60,9 +60,14 @@ class Member(NamedTuple):
         return kind(f"policy {self.name!r}, {when}, raised {type(error).__name__}: {error}")
 
 
-@lru_cache(maxsize=64)
-def _takes_starts(kind: type) -> bool:
-    parameters = inspect.signature(getattr(kind, "predict", lambda: None)).parameters.values()
+def _takes_starts(model: Any) -> bool:
+    predict = getattr(model, "predict", None)
+    return predict is not None and _names_starts(getattr(predict, "__func__", predict))
+
+
+@lru_cache(maxsize=8)
+def _names_starts(predict: Any) -> bool:
+    parameters = inspect.signature(predict).parameters.values()
     return any(p.name == "episode_start" or p.kind == p.VAR_KEYWORD for p in parameters)
 
 
@@ -95,7 +100,7 @@ class Adapted:
         starts = np.zeros(cars.shape[:-1], bool).reshape(-1, cars.shape[-2])
         starts[np.flatnonzero(episode_start)] = True
         new = _new_cars(self.cars_of) if self.cars_of else starts
-        if new.shape == starts.shape and (self.is_team or _takes_starts(type(first.model))):
+        if new.shape == starts.shape and (self.is_team or _takes_starts(first.model)):
             starts |= new
         elif self.cars_of and state is not None:
             raise InputError(
@@ -147,9 +152,8 @@ def ready(name: str, model: Any, env: Any) -> Any:
     training, space, control = training_of(name, model), own_space(env), None
     view, layout = getattr(space, "view", None), getattr(space, "layout", None) or layout_of(env)
     own = training.view.keywords if training.view else {}
-    if training.layout and (
-        own != (view.keywords if view else {}) or training.guard > layout.guard
-    ):
+    fits = own == (view.keywords if view else {}) and layout.guard >= training.guard
+    if training.layout and not fits:
         keywords = "".join(f", {k}={v!r}" for k, v in (own | {"guard": training.guard}).items())
         raise InputError(
             f"policy {name!r} was trained on another env. Make it as "
@@ -166,10 +170,8 @@ def ready(name: str, model: Any, env: Any) -> Any:
     checks.check_settings(name, model, training, getattr(spaces[0], "layout", layout))
     checks.check_wrappers(name, model, training, spaces, wrapper_names(env))
     statistics = None if changed else checks.check_observations(name, model, training, spaces[0])
-    cars_of = env if split and not training.multi_agent else None
-    return (
-        Adapted([Member(name, model, statistics)], split, cars_of) if statistics or split else model
-    )
+    member, by_stay = Member(name, model, statistics), split and not training.multi_agent
+    return Adapted([member], split, env if by_stay else None) if statistics or split else model
 
 
 keep_old_names(__name__)

@@ -1,6 +1,6 @@
 """Results as tables for a terminal."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 Row = dict[str, Any]
@@ -38,14 +38,10 @@ def notes(run: Row, rows: Sequence[Row]) -> list[str]:
         )
     if run["inexact_optima"]:
         distance = run["optimum_distance_gap"]
+        lower = f"; the optimum is at most {distance:.2g} of a gap lower" if distance else ""
         lines.append(
-            f"'optimal' is the best schedule found, not proven exact, in {run['inexact_optima']} "
-            "episodes, as losses or a charger's steps can cause"
-            + (
-                "."
-                if distance is None
-                else f"; the optimum's gap may be as low as {-distance:.2g}."
-            )
+            f"With losses or chargers' steps, 'optimal' is the best schedule found, not proven "
+            f"exact, in {run['inexact_optima']} episodes{lower}."
         )
     if rows[0].get("unavoidable_gap") is not None:
         lines.append(
@@ -60,20 +56,15 @@ def notes(run: Row, rows: Sequence[Row]) -> list[str]:
         for row in rows
         if row["solver_failures"]
     )
-    return lines + played_notes({row["policy"]: row.get("played") for row in rows})
+    alike: dict[str, list[str]] = {}
+    for row in rows:
+        if row.get("played"):
+            alike.setdefault(played_text(row["played"]), []).append(row["policy"])
+    return lines + [f"{', '.join(names)}: played on {text}." for text, names in alike.items()]
 
 
 def _missed_a_limit(row: Row) -> bool:
     return not row.get("gap_comparable", not row["limit_excess_kw"])
-
-
-def played_notes(played: Mapping[str, Row | None]) -> list[str]:
-    """A line for each way in which some of these policies were played."""
-    alike: dict[str, list[str]] = {}
-    for name, how in played.items():
-        if how:
-            alike.setdefault(played_text(how), []).append(name)
-    return [f"{', '.join(names)}: played on {text}." for text, names in alike.items()]
 
 
 def played_text(how: Row) -> str:
