@@ -4,6 +4,7 @@ import hashlib
 import json
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from agents.network.net import ChargerNet
 from agents.network.planner.net import PlannerNet
 from agents.network.storage import read_weights, write_weights
 from baselines.envs import layout_of
-from baselines.evaluation.models import ready
+from baselines.evaluation.models import Adapted, Member, ready
 from baselines.evaluation.training import training_of
 from baselines.executor import one_torch_thread
 from v2g_gym import InputError, Layout
@@ -169,15 +170,10 @@ def batch_policy(model: Any, layout: Layout) -> Callable[[np.ndarray], np.ndarra
     """An SB3 model's actions without noise, as its weights are at the time of each call."""
     if (net := network_of(model)) is not None:
         return NetworkPolicy(net, layout)
-
-    def act(observation: np.ndarray) -> np.ndarray:
-        if getattr(getattr(model.observation_space, "view", None), "control", None) != "car":
-            return model.predict(observation, deterministic=True)[0]
-        cars = by_car(observation, layout.chargers)
-        actions = model.predict(cars.reshape(-1, cars.shape[-1]), deterministic=True)[0]
-        return actions.reshape(cars.shape[:-1])
-
-    return act
+    per_car = getattr(getattr(model.observation_space, "view", None), "control", None) == "car"
+    split = partial(by_car, chargers=layout.chargers) if per_car else None
+    adapted = Adapted([Member("model", model, None)], split)
+    return lambda observation: adapted.predict(observation, deterministic=True)[0]
 
 
 def save_weights(net: Network, path: PathLike, problem: str, command: str) -> None:

@@ -38,7 +38,8 @@ class Fingerprint:
 
     def __init__(self, *values: Any) -> None:
         self._found: dict[str, Any] = {}
-        self.digest, self.variables = self._digest(values), {}
+        self.variables: dict[str, str] = {}
+        self.digest = self._digest(values)
         while names := sorted(self._found.keys() - self.variables.keys()):
             self.variables |= {name: self._digest(self._found[name]) for name in names}
 

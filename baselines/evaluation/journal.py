@@ -69,8 +69,8 @@ class Journal:
         if name not in self._steady:  # a variable that changes during play only counts or logs
             before, now = self._prints[name].variables, _fingerprint(self._study, name).variables
             self._steady[name] = {k: v if now.get(k) == v else None for k, v in before.items()}
-        about = {"version": __version__, "scope": self._episode_key(0)}
-        about |= {"variables": self._steady[name]}
+        scope, variables = self._episode_key(0), self._steady[name]
+        about = {"version": __version__, "scope": scope, "variables": variables}
         self._append(
             (self._episode_key(n) + self._ending(name), record | about | {"sum": _sum(record)})
             for n, record in records
@@ -117,10 +117,9 @@ def _fingerprint(study: Study, name: str) -> Fingerprint:
     source, player = study.env.batch.source, study.players.get(name)
     if player is None:
         return Fingerprint(source.shape.costs)
+    policy: Any = getattr(player.given, "fingerprint", None) or player.members
     if isinstance(player.given, str):
         policy = player.given, player.given in LEARNING and source.digest
-    else:
-        policy = getattr(player.given, "fingerprint", None) or player.members
     how = player.played["view"], player.played["guard"], player.wrap, player.statistics
     return Fingerprint(source.shape.costs, policy, how)
 

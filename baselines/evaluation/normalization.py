@@ -48,7 +48,7 @@ def beside(model_path: Path) -> Statistics | None:
     )
     path = next((folder / name for name in names if (folder / name).is_file()), None)
     try:
-        return path and frozen(pickle.loads(path.read_bytes()), path)
+        return frozen(pickle.loads(path.read_bytes()), path) if path else None
     except Exception as error:  # unpickling may raise anything
         raise InputError(
             f"{path} is not a file of VecNormalize.save, or is damaged ({error}); save it again"

@@ -10,7 +10,7 @@ import numpy as np
 from baselines.catalog import POLICIES, make_policy
 from baselines.evaluation import checks, models
 from baselines.evaluation.models import Adapted, Member
-from baselines.evaluation.normalization import normalizers
+from baselines.evaluation.normalization import Statistics, normalizers
 from baselines.evaluation.play import Episode, Recorder, Rollout, play
 from baselines.evaluation.training import AGENT, VEC_NORMALIZE, Training, training_of
 from baselines.policy import Policy
@@ -51,7 +51,8 @@ class Player:
         trainings = {label: training_of(label, each) for label, each in self.members.items()}
         self._training = training = max(trainings.values(), key=lambda t: t.layout is not None)
         ours = not (is_team or training.multi_agent) and is_ours(self.members[name])
-        self.wrap, self._beneath = None if ours else wrap, None
+        self.wrap = None if ours else wrap
+        self._beneath: Statistics | None = None  # of a VecNormalize that had wrappers around it
         self._keywords |= {} if ours else _choose_setup(name, trainings, asked, is_team)
         self._control = self._keywords.pop("control", None)
         self.env = self.env if ours else self._new_env()
@@ -70,8 +71,8 @@ class Player:
         if self._control in (None, AGENT):
             return V2GEnv(**self._keywords)
         # Rewards are not read, and the view's own would take time to calibrate.
-        control = "charger" if self._control == "car" else self._control
-        return V2GLearnEnv(control=control, **self._keywords | {"reward": "cost"})
+        keywords: dict[str, Any] = self._keywords | {"reward": "cost"}
+        return V2GLearnEnv(control=self._control.replace("car", "charger"), **keywords)
 
     def _fit(self, label: str, training: Training) -> Member:
         """Hold what a member would see against its training, and add the statistics it lacks."""
