@@ -32,11 +32,12 @@ def run_base_policy(state: State, view: ViewState, outlook: Outlook, env: int) -
     episode, slots = state.episodes[env], state.series.shape[2]
     slot, h, load_kw = episode.slot, episode.slot_hours, outlook.load_kw
     window = foresee(state, env, np.int64(st.BASE_LOAD), slots, load_kw)
-    bases, cars_kw = view.bases[env], 0.0
+    bases, hedge_slots, cars_kw = view.bases[env], view.settings[0].hedge_slots, 0.0
     for charger in state.plugged[env, : episode.cars]:
-        car, base = state.sessions[env, np.uint32(state.occupant[env, charger])], bases[charger]
-        early_slots = 0 if car.stationary else view.settings[0].hedge_slots
-        departure = max(expected_departure(car, slot) - early_slots, slot + 1)
+        car, base = state.cars[env, charger], bases[charger]
+        departure = expected_departure(car, slot)
+        if hedge_slots and not state.sessions[env, state.occupant[env, charger]].stationary:
+            departure = max(departure - hedge_slots, slot + 1)
         base.deadline_slots = min(departure, slots) - slot
         base.seen_slots = min(base.deadline_slots, window)
         base.need_kwh = due_kwh(car, departure, slots) - state.energy_kwh[env, charger]
@@ -52,11 +53,11 @@ def run_base_policy(state: State, view: ViewState, outlook: Outlook, env: int) -
 
     site_per_kw2 = episode.site_costs.per_kw2
     for charger in state.plugged[env, : episode.cars]:
-        car, base = state.sessions[env, np.uint32(state.occupant[env, charger])], bases[charger]
+        car, base = state.cars[env, charger], bases[charger]
         base.load_rise_kw = outlook.load_sum_kw[base.seen_slots] / base.seen_slots - load_kw[0]
         base.power_kw = base.steady_kw
         if site_per_kw2 > 0:  # one Newton step, with all cars moving alike
-            curvature = site_per_kw2 * episode.cars + state.car_costs[env, charger].per_kw2
+            curvature = site_per_kw2 * episode.cars + car.per_kw2
             power_kw = base.steady_kw + base.load_rise_kw * site_per_kw2 / curvature
             base.power_kw = min(max(power_kw, car.min_power_kw), car.max_power_kw)
     return window
@@ -72,8 +73,8 @@ def request_powers(
         usual_cars = 1 - USUAL_OCCUPANCY + USUAL_OCCUPANCY * len(request_kw)  # 1 of one charger
         gain *= math.sqrt(usual_cars / max(cars, 1))
     for charger in state.plugged[env, :cars]:
-        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
-        asked, base_kw = action[charger * by_charger], view.bases[env, charger].power_kw
+        car, base_kw = state.cars[env, charger], view.bases[env, charger].power_kw
+        asked = action[charger * by_charger]
         range_kw = car.max_power_kw - base_kw if asked > 0 else base_kw - car.min_power_kw
         size, linear_kw = min(abs(asked), 1.0), min(gain * full_power_kw(car), range_kw)
         change_kw = linear_kw * size + (range_kw - linear_kw) * size**6

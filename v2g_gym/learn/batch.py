@@ -24,6 +24,7 @@ from v2g_gym.sites.source import Source
 
 _TRIAL_EPISODES, _TRIAL_ACTION = 8, 0.5  # a few days of exploring, to scale the rewards
 _HEDGED_SHARE = 0.98  # of the drivers leave no earlier than `hedge=True` allows for
+_NO_ENVS = np.zeros(0, np.int64)
 _scales: WeakKeyDictionary[Source, dict[Any, tuple[float, float]]] = WeakKeyDictionary()
 
 
@@ -102,8 +103,7 @@ class LearnBatch(Batch, HasView):
     def _new_scratch(self) -> tuple[Any, ...]:
         chargers, slots = self.layout.chargers, self.slots
         outlook = tuple(private(slots + 1, float) for _ in arrays.Outlook._fields)
-        for_twin = private(chargers, float), np.zeros((OUTCOME_ROWS, 1))
-        return self._new_work(), tuple(new_claims(chargers, slots)), outlook, for_twin
+        return self._new_work(), tuple(new_claims(chargers, slots)), outlook
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         stored = renamed(attributes)["view_state"]
@@ -112,7 +112,9 @@ class LearnBatch(Batch, HasView):
             own[...] = kept
 
     def _start(self, part: int, envs: np.ndarray, fresh: bool, observation: np.ndarray) -> None:
-        kernel.start(self._arrays, self._scratch[part], envs, fresh, observation)
+        twin_kw, outcome = np.zeros((1, self.layout.chargers)), np.zeros((OUTCOME_ROWS, 1))
+        no_step = 0, 0, (twin_kw, envs, fresh), twin_kw, twin_kw, outcome
+        kernel.play(self._arrays, self._scratch[part], *no_step, observation)
         if len(self._extras):
             self._observe_extras(envs, observation)
 
@@ -132,7 +134,7 @@ class LearnBatch(Batch, HasView):
         if count_beyond(action, 1e300):
             check_finite(action)
         requested_kw = np.zeros((self.envs, self.layout.chargers))
-        step = self._run(kernel.advance, action, requested_kw, requested_kw)
+        step = self._run(kernel.play, (action, _NO_ENVS, False), requested_kw, requested_kw)
         if (own := self.own_costs) and self.against_twin:
             savings = OwnSavings(own, self.state, self.view_state)
             saved = self.reward_scale * savings.book(step.power_kw, self.view_state.twin_kwh)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from v2g_gym.kernel import state as st
-from v2g_gym.kernel.battery import full_power_kw, has_three_phases
+from v2g_gym.kernel.battery import full_power_kw
 from v2g_gym.kernel.forecast import expected_departure, grid_room_kw, site_unit_kw
 from v2g_gym.kernel.jit import entry, inline, option
 from v2g_gym.kernel.state import State
@@ -74,15 +74,10 @@ def narrow_margins(state: State, env: int, bases: np.ndarray, margins_kw: np.nda
     for row in range(state.grid_weights.shape[1] if len(chargers) else 0):
         slack_kw = grid_room_kw(state, env, row, slot, state.series[env, st.BASE_LOAD, slot])
         for charger in chargers:
-            slack_kw -= grid_weight(state, env, charger, row) * bases[charger].power_kw
+            weight = state.grid_weights[2 * charger + state.cars[env, charger].three_phase, row]
+            slack_kw -= weight * bases[charger].power_kw
         for charger in chargers:
-            weight = grid_weight(state, env, charger, row)
+            weight = state.grid_weights[2 * charger + state.cars[env, charger].three_phase, row]
             if weight != 0:
                 side = 0 if weight > 0 else 1
                 margins_kw[side, charger] = min(margins_kw[side, charger], slack_kw / abs(weight))
-
-
-@inline
-def grid_weight(state: State, env: int, charger: int, row: int) -> float:
-    car = state.sessions[env, state.occupant[env, charger]]
-    return state.grid_weights[2 * charger + has_three_phases(car), row]

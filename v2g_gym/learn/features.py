@@ -86,7 +86,7 @@ def observe_view(
     for charger in state.plugged[env, : episode.cars]:
         first = SITE_SIZE + charger * settings.by_charger * settings.car_size
         add_car(state, view, outlook, env, charger, out[first : first + CAR_SIZE].view(CAR)[0])
-        full_kw += full_power_kw(state.sessions[env, np.uint32(state.occupant[env, charger])])
+        full_kw += full_power_kw(state.cars[env, charger])
         steady_kw += bases[charger].steady_kw
         base_kw += bases[charger].power_kw
 
@@ -151,8 +151,7 @@ def foresee_prices(state: State, env: int, window: int, outlook: Outlook) -> Non
 def add_car(
     state: State, view: ViewState, outlook: Outlook, env: int, charger: int, out: Record
 ) -> None:
-    episode, car = state.episodes[env], state.sessions[env, np.uint32(state.occupant[env, charger])]
-    cost, base = state.car_costs[env, charger], view.bases[env, charger]
+    episode, car, base = state.episodes[env], state.cars[env, charger], view.bases[env, charger]
     weight = np.float32(1.0 if view.settings[0].by_charger else 1 / episode.cars)
     h, site, energy_kwh = episode.slot_hours, episode.site_costs, state.energy_kwh[env, charger]
     left, seen = base.deadline_slots, base.seen_slots
@@ -162,16 +161,16 @@ def add_car(
 
     # The gain of drawing a kW more now, and less in the rest of the stay.
     gain = outlook.slope_sum[seen] * per_seen - outlook.slope_sum[1]
-    if cost.per_price > 0:
+    if car.per_price > 0:
         price_rise = outlook.price_sum[seen] * per_seen - outlook.price[0]
-        gain += cost.per_price * price_rise / episode.price_scale
-    if cost.per_waiting_kwh > 0 and energy_kwh < car.target_kwh:
+        gain += car.per_price * price_rise / episode.price_scale
+    if car.per_waiting_kwh > 0 and energy_kwh < car.target_kwh:
         stayed = episode.slot - car.arrival
         stay = max(car.stated_departure - car.arrival, stayed + 1)
-        gain += cost.per_waiting_kwh * h * (left - 1) * (stayed / 2 + (left + 1) / 6) / stay
-    curvature = 2 * (cost.per_kw2 + site.per_kw2 * episode.cars) * full_kw
+        gain += car.per_waiting_kwh * h * (left - 1) * (stayed / 2 + (left + 1) / 6) / stay
+    curvature = 2 * (car.per_kw2 + site.per_kw2 * episode.cars) * full_kw
     curvature += METER_CURVATURE * site.per_price * episode.price_scale
-    curvature += PRICE_CURVATURE * cost.per_price + 1e-30
+    curvature += PRICE_CURVATURE * car.per_price + 1e-30
 
     out.plugged += weight
     out.stay_left += weight * 2 * hours / (8 + hours)

@@ -52,7 +52,7 @@ def steady_cost(state: State, view: ViewState, env: int, charger: int, slot: int
         state.series.shape[2],
         view.accounts[env, charger],
     )
-    car, cost = state.sessions[env, account.session], state.car_costs[env, charger]
+    car, min_on_kw = state.cars[env, charger], state.sessions[env, account.session].min_on_kw
     account.end = end = min(car.departure, slots)
     if end == slot:
         return 0.0
@@ -61,18 +61,18 @@ def steady_cost(state: State, view: ViewState, env: int, charger: int, slot: int
     rate_kw = steady_rate_kw(car, need_kwh, left * h)
     lost_kwh = max(0.0, energy_kwh + need_kwh - reach_kwh(car, energy_kwh, left, h))
     # A rate below the charger's minimum is met by switching that on and off.
-    mean_square = abs(rate_kw) * max(abs(rate_kw), car.min_on_kw)
-    total = left * cost.per_kw2 * mean_square + episode.rho * lost_kwh
-    if cost.per_price + cost.per_discharged_kw > 0:
+    mean_square = abs(rate_kw) * max(abs(rate_kw), min_on_kw)
+    total = left * car.per_kw2 * mean_square + episode.rho * lost_kwh
+    if car.per_price + car.per_discharged_kw > 0:
         hindsight = view.hindsight[env]
         price = (hindsight[PRICE_SUM, end] - hindsight[PRICE_SUM, slot]) / left
         export_price = (hindsight[EXPORT_SUM, end] - hindsight[EXPORT_SUM, slot]) / left
-        total += left * linear_cost(cost, rate_kw, price, export_price)
-    if cost.per_waiting_kwh > 0:  # Σ (stayed + k)·(gap − k·need/left) over the slots k to come
+        total += left * linear_cost(car, rate_kw, price, export_price)
+    if car.per_waiting_kwh > 0:  # Σ (stayed + k)·(gap − k·need/left) over the slots k to come
         stayed, gap_kwh, mean_k = slot - car.arrival, car.target_kwh - energy_kwh, (left - 1) / 2
         waiting = left * gap_kwh * (stayed + mean_k)
         waiting -= need_kwh * mean_k * (stayed + (2 * left - 1) / 3)
-        total += cost.per_waiting_kwh * max(0.0, waiting) / (car.departure - car.arrival)
+        total += car.per_waiting_kwh * max(0.0, waiting) / (car.departure - car.arrival)
     return total
 
 

@@ -19,18 +19,22 @@ Tuples = tuple[tuple[np.ndarray, ...], ...]  # named tuples as plain ones, which
 
 
 @entry
-def advance(
+def play(
     arrays: Tuples,
     scratch: Tuples,
     first: int,
     end: int,
-    action: np.ndarray,
+    task: tuple[np.ndarray, np.ndarray, bool],
     request_kw: np.ndarray,
     power_kw: np.ndarray,
     outcome: np.ndarray,
     observation: np.ndarray,
 ) -> None:
-    """As `kernel.step.step`. `action` is (B, 1) or (B, N), and `request_kw` arrives as zeros."""
+    """`kernel.step.step` and `kernel.episode.start` in one entry, which compiles faster than two.
+
+    `task` is the (B, 1) or (B, N) action for the step, and the `envs` and `fresh` of the start.
+    """
+    action, envs, fresh = task
     state, view, outlook = State(*arrays[0]), ViewState(*arrays[1]), Outlook(*scratch[2])
     for env in range(first, end):
         if not open_slot(state, env, power_kw[env]):
@@ -43,6 +47,13 @@ def advance(
             saving = reward_slot(state, view, outlook, env, power_kw[env])
             outcome[st.REWARD, env] = view.settings[0].reward_scale * saving
         next_slot(state, env)
+        observe_view(state, view, outlook, env, observation[env])
+    for env in envs:
+        if fresh and view.settings[0].shaped:
+            begin(state, view, env)
+            play_twin(state, view, scratch, env, power_kw[0], outcome[:, 0])
+        if fresh:
+            begin(state, view, env)
         observe_view(state, view, outlook, env, observation[env])
 
 
@@ -65,21 +76,6 @@ def play_slot(
         note_saving(state, view, env, charger)
 
 
-@entry
-def start(
-    arrays: Tuples, scratch: Tuples, envs: np.ndarray, fresh: bool, observation: np.ndarray
-) -> None:
-    """As `kernel.episode.start`."""
-    state, view, outlook = State(*arrays[0]), ViewState(*arrays[1]), Outlook(*scratch[2])
-    for env in envs:
-        if fresh and view.settings[0].shaped:
-            begin(state, view, env)
-            play_twin(state, view, scratch, env)
-        if fresh:
-            begin(state, view, env)
-        observe_view(state, view, outlook, env, observation[env])
-
-
 @inner
 def begin(state: State, view: ViewState, env: int) -> None:
     begin_episode(state, env)
@@ -88,9 +84,11 @@ def begin(state: State, view: ViewState, env: int) -> None:
 
 
 @inline
-def play_twin(state: State, view: ViewState, scratch: Tuples, env: int) -> None:
+def play_twin(
+    state: State, view: ViewState, scratch: Tuples, env: int, power_kw: np.ndarray, out: np.ndarray
+) -> None:
     """Play the episode with action 0, and keep what the reward needs of it."""
-    episode, power_kw, outcome = state.episodes[env], scratch[3][0], scratch[3][1][:, 0]
+    episode = state.episodes[env]
     sum_prices(state, env, view.hindsight[env])
     for slot in range(state.series.shape[2]):
         chargers = state.plugged[env, : episode.cars]
@@ -99,7 +97,7 @@ def play_twin(state: State, view: ViewState, scratch: Tuples, env: int) -> None:
             run_base_policy(state, view, Outlook(*scratch[2]), env)
             for charger in chargers:
                 power_kw[charger] = view.bases[env, charger].power_kw
-            play_slot(state, view, scratch[:2], env, power_kw, outcome)
+            play_slot(state, view, scratch[:2], env, power_kw, out)
         for charger in chargers:
             twin = view.twin[env, slot, charger]
             twin.power_kw, twin.saving = power_kw[charger], view.accounts[env, charger].saving
