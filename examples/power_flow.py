@@ -15,7 +15,7 @@ pandapower.runpp(net, numba=False)
 buses = 2 * list(net.res_bus["vm_pu"][net.load["bus"]].nsmallest(16).index)
 
 print("Building the grid's limits and checking them by AC power flow...")
-model = pandapower_limits(net, buses, 7.4, voltage_band_pu=(0.96, 1.04), base_load_kw=(20, 120))
+model = pandapower_limits(net, buses, 7.4, voltage_band_pu=(0.97, 1.03), base_load_kw=(20, 120))
 print(model.report)
 save_grid(model.limits, "village.json", about=model.report)  # this runs without pandapower
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from baselines.optimum.car_slots import CarSlots
 
 _BROKEN = 1e-10  # of the most that the cars can draw
+_AT_ONCE = 5  # limits of a slot that one round adds
 
 
 class GridSums:
@@ -35,7 +36,7 @@ class GridSums:
         reach = self.weights.clip(min=0) @ self._by_column(cars.max_kw)
         reach += self.weights.clip(max=0) @ self._by_column(cars.min_kw)
         self.within_reach = reach > self.room
-        self._broken_kw = _BROKEN * (cars.max_kw - cars.min_kw).max()
+        self._broken_kw = _BROKEN * ((cars.max_kw - cars.min_kw).max() or 1.0)
 
     def _by_column(self, power_kw: np.ndarray) -> np.ndarray:
         columns, slots = self.weights.shape[1], self.room.shape[1]
@@ -51,10 +52,11 @@ class GridSums:
         return self._presence * (self.weights.T @ prices)[self.column, self._slot]
 
     def most_broken(self, power_kw: np.ndarray, besides: Sequence[int] = ()) -> list[int]:
-        """The limits, other than `besides`, that are the most broken one in some slot."""
+        """The limits, other than `besides`, that are among the most broken in some slot."""
         excess_kw = (self.load(power_kw) - self.room) / self.per_kw
         excess_kw[list(besides)] = 0.0
-        return np.unique(excess_kw.argmax(axis=0)[excess_kw.max(axis=0) > self._broken_kw]).tolist()
+        worst_kw = np.sort(excess_kw, axis=0)[-_AT_ONCE:][0].clip(min=self._broken_kw)
+        return np.flatnonzero((excess_kw >= worst_kw).any(axis=1)).tolist()
 
     def constraints(self, limits: list[int], power_kw: cp.Expression) -> list[cp.Constraint]:
         """First the `limits`, in kW and in the slots `within_reach`, then the sums that they use.

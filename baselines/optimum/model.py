@@ -15,6 +15,7 @@ from baselines.optimum.physics import Physics
 from baselines.optimum.units import Units
 
 GROUP_SESSIONS = 450
+_GOOD = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
 
 
 class Model:
@@ -83,7 +84,7 @@ class Model:
     def solve(self, solver: str, options: dict[str, Any]) -> str:
         """As `solvers.run`, again and again until the solution keeps the grid's limits."""
         status = solvers.run(self.problem, solver, options)
-        if solvers.solved(status) and self.cars.site.has_grid:
+        if status in _GOOD and self.cars.site.has_grid:
             broken = self.cars.grid_sums.most_broken(self.power_kw(), besides=self.grid_limits)
             if broken:
                 self.grid_limits, self._problem = self.grid_limits + broken, None
@@ -92,8 +93,7 @@ class Model:
 
     def solve_any(self) -> bool:
         """For callers that need a good schedule but no proof: whether a solver found one."""
-        good = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
-        return any(self.solve(*attempt) in good for attempt in self.attempts(proving=False))
+        return any(self.solve(*attempt) in _GOOD for attempt in self.attempts(proving=False))
 
     @property
     def value(self) -> float:

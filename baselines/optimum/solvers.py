@@ -27,6 +27,8 @@ def _clarabel(tolerance: float, **more: Any) -> tuple[str, dict[str, Any]]:
 
 # With the inequalities left in its linear system, PIQP stalls on large user-friendly problems.
 _QUICK = {"kkt_solver": piqp.KKTSolver.sparse_ldlt_ineq_cond, "max_iter": 60}
+# Full steps can stall at the edge of a cone, and refinement takes a third of the time.
+_CONIC = {"max_step_fraction": 0.9, "iterative_refinement_enable": False}
 ATTEMPTS = (
     _piqp(1e-10, **_QUICK),
     _clarabel(1e-11, accept_unknown=True),
@@ -38,8 +40,8 @@ ATTEMPTS = (
 
 def attempts(plain: bool, conic: bool, proving: bool) -> list[tuple[str, dict[str, Any]]]:
     """The solvers and settings to try in turn. Without a proof, two looser ones will do."""
-    if conic:  # full steps can stall at the edge of an exponential or power cone
-        careful = _clarabel(1e-8, accept_unknown=proving, max_step_fraction=0.9)
+    if conic:
+        careful = _clarabel(1e-8, accept_unknown=proving, **_CONIC)
         return [careful, *(later for later in ATTEMPTS if later[0] == "CLARABEL")]
     first, *others = ATTEMPTS if proving else (_piqp(1e-9, **_QUICK), _clarabel(1e-8))
     if not plain:  # eliminating the inequalities is unstable for own terms, and slow for a grid

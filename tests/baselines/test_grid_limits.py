@@ -69,6 +69,6 @@ def test_a_plan_keeps_the_phases_and_counts_expected_cars(solver):
 
 
 def test_limits_that_never_bind_stay_out_of_the_model():
-    grid = [{"name": f"at {kw}", "weights": [1], "max": kw} for kw in (2.2, 2, 2.1, 9)]
+    grid = [{"name": f"at {kw}", "weights": [1], "max": kw} for kw in (3, 2, 4, 9)]
     model = Model(CarSlots.of(small({}, grid=grid)))
     assert model.solve_any() and model.grid_limits == [1]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from baselines import solve
+from baselines.optimum import discrete
 from baselines.optimum.bound import lower_bound
 from baselines.optimum.car_slots import CarSlots
 from baselines.optimum.model import Model
@@ -48,7 +49,9 @@ OF_CARS = {
             ops.power(ops.abs(car.power_kw), 1.3) + 9 * car.soc**3 + (car.power_kw / 9) ** 6
         ),
         lambda car, u, e, short: (
-            cp.abs(u) ** 1.3 + 9 * (e / car.capacity_kwh) ** 3 + cp.abs(u / 9) ** 6
+            cp.power(cp.abs(u), 1.3, approx=False)
+            + 9 * (e / car.capacity_kwh) ** 3
+            + cp.abs(u / 9) ** 6
         ),
     ),
     "falling": (
@@ -128,6 +131,14 @@ def test_fairness_shares_the_shortfall_on_paper():
     # 8 kWh for needs of 10 and 30: each lacks the same four fifths.
     day = small({}, {"target_kwh": 50}, max_power_kw=2).replace(costs=["fairness"])
     np.testing.assert_allclose(solve(day).power_kw.sum(axis=0), [2, 6], atol=1e-4)
+
+
+def test_in_whole_steps_a_term_reads_what_is_truly_due():
+    # One step of 1 kW is allowed: 4 kWh in all, of the 4.2 due.
+    car = {"target_kwh": 24.2, "min_power_kw": 0, "max_power_kw": 1, "step_kw": 1}
+    day = costing(lambda car, ops: 500 * car.shortfall_kwh**2, car)
+    cars = CarSlots.of(day)
+    assert discrete.lower_bound(cars, discrete.perspective(cars)[1]) <= solve(day).cost + 1e-6
 
 
 def test_a_shadow_price_counts_the_sites_own_term():

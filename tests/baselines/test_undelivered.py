@@ -27,6 +27,7 @@ CAUSES = {
     "The grid holds back 8.0 kWh: raise max in grid": small(
         {}, grid=[{"name": "cable", "weights": [2], "max": 1}]
     ),
+    "steps hold back 10.0 kWh: lower min_current_a": small({"min_on_kw": 4}, max_power_kw=3),
     "The cost term 'dear' makes 10.0 kWh dearer than the penalty of 1000 a kWh": small({}).replace(
         costs=["reserve", dear("dear", 2000)]
     ),
@@ -39,7 +40,7 @@ CAUSES = {
 @pytest.mark.parametrize("said", CAUSES)
 def test_one_cause_is_named_alone(said):
     text = why_undelivered(CAUSES[said])
-    assert said in text and text.count(": raise") == 1 and "of 10.0 kWh undelivered" in text
+    assert said in text and text.count(": ") == 1 and "of 10.0 kWh undelivered" in text
 
 
 def test_several_causes_come_largest_first():

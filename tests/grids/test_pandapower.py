@@ -63,4 +63,4 @@ def test_the_example_keeps_the_band_only_with_the_limits(tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "power_flow.py"))
     unlimited_pu, limited_pu = example["lowest_pu"].values()
-    assert unlimited_pu < 0.96 <= limited_pu < 0.97 and "mpc " in capsys.readouterr().out
+    assert unlimited_pu < 0.97 <= limited_pu < 0.975 and "mpc " in capsys.readouterr().out
