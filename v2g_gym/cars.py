@@ -33,7 +33,7 @@ class CarVectorEnv(gym.vector.VectorEnv, HasView):
         sites: how many sites' worth of chargers to serve.
         levels: makes the action discrete, as in V2GLearn-v0.
         autoreset_mode: Gymnasium's next-step or same-step mode.
-        keywords: those of V2GLearn-v0, apart from `control`, `reward` and `render_mode`.
+        keywords: V2GLearn-v0's, but for `control`, `reward`, `render_mode` and `violation_info`.
 
     Raises:
         InputError: an argument, or a file that it names, cannot be used.
@@ -53,6 +53,8 @@ class CarVectorEnv(gym.vector.VectorEnv, HasView):
             raise InputError("cars come and go by themselves; use the next-step or same-step mode")
         if keywords.get("reward") == "cost" or keywords.get("render_mode"):
             raise InputError("the per-car view has its own reward and does not render; use V2G-v0")
+        if keywords.get("violation_info"):
+            raise InputError('violation_info is about a whole site; use parallel_env(view="car")')
         self.metadata = {"render_modes": [], "autoreset_mode": mode}
         self.batch = LearnBatch(sites * _DAYS_PER_SITE, control="charger", **keywords)
         self.view = dataclasses.replace(self.batch.view, control="car", levels=levels)
@@ -80,7 +82,7 @@ class CarVectorEnv(gym.vector.VectorEnv, HasView):
         notice = int(self.autoreset_mode == AutoresetMode.NEXT_STEP)
         observation = self.batch.new_observation()
         self._stays = StayScheduler(self.batch, self.num_envs, notice, self.np_random, observation)
-        return self._show(self._stays, observation)
+        return self._stays.show(observation)
 
     def step(
         self, actions: np.ndarray
@@ -88,13 +90,12 @@ class CarVectorEnv(gym.vector.VectorEnv, HasView):
         if (stays := self._stays) is None:
             raise gym.error.ResetNeeded("no episode is running; call reset() first")
         asked = self.view.read(actions, self.action_space.shape or ()).ravel()
-        taken, places = stays.taken, stays.places
         action, rewards = np.zeros(self.batch.state.occupant.shape), np.zeros(self.num_envs)
-        action.put(places, asked[taken])
+        action.put(stays.places, asked[stays.taken])
         observation = self.batch.step(action).observation
-        rewards[taken] = self.batch.car_rewards().take(places)
+        rewards[stays.taken] = self.batch.car_rewards().take(stays.places)
         ended = stays.tick(observation)
-        seen, info = self._show(stays, observation)
+        seen, info = stays.show(observation)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, object)
             for env in np.flatnonzero(ended).tolist():
@@ -102,12 +103,3 @@ class CarVectorEnv(gym.vector.VectorEnv, HasView):
             info |= {"final_obs": final, "_final_obs": ended.copy()}
             info |= {"final_info": {}, "_final_info": ended.copy()}
         return seen, rewards, ended, np.zeros_like(ended), info
-
-    def _show(
-        self, stays: StayScheduler, observation: np.ndarray
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        seen = np.zeros(self.observation_space.shape or (), np.float32)
-        stays.show(observation, seen)
-        plugged = np.zeros(self.num_envs, bool)
-        plugged[stays.taken] = True
-        return seen, {"plugged": plugged, "_plugged": np.ones_like(plugged)}

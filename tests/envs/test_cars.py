@@ -8,6 +8,7 @@ from stable_baselines3 import DQN, PPO
 from agents import CarVecEnv
 from tests import reference
 from tests.scenarios import play, small
+from v2g_gym import InputError
 from v2g_gym.cars import CarVectorEnv
 from v2g_gym.learn import CAR_VALUES, SITE_VALUES, by_car
 
@@ -94,3 +95,9 @@ def test_stable_baselines_trains_on_it(algorithm, levels):
     lengths = [episode["l"] for episode in model.ep_info_buffer]
     assert len(lengths) > 10 and 1 <= min(lengths) <= max(lengths) <= 12
     assert model.observation_space.view.control == "car"
+
+
+@pytest.mark.parametrize("keywords", [{"reward": "cost"}, {"violation_info": True}])
+def test_keywords_that_it_cannot_honour_are_refused(keywords):
+    with pytest.raises(InputError, match="; use "):
+        CarVectorEnv(1, **keywords)

@@ -107,7 +107,7 @@ def test_a_cars_reward_is_what_its_choice_saved_in_own_terms_too():
 
 def test_hedging_finishes_early():
     day = small({"departure": 3, "stated_departure": 4}, kind="user_friendly")
-    for hedge, powers_kw in ((None, [2.5, 2.5, 2.5, 0]), (2, [5, 5, 0, 0]), (9, [10, 0, 0, 0])):
+    for hedge, powers_kw in ((None, [2.5, 2.5, 2.5, 0]), (1.2, [5, 5, 0, 0]), (9, [10, 0, 0, 0])):
         env = gym.make("V2GLearn-v0", scenario=day, hedge=hedge)
         assert play(env, lambda _: np.zeros(1))[1].ravel() == pytest.approx(powers_kw)
 

@@ -23,7 +23,7 @@ from v2g_gym.limits import check_state_size
 from v2g_gym.sites.source import Source
 
 _TRIAL_EPISODES, _TRIAL_ACTION = 8, 0.5  # a few days of exploring, to scale the rewards
-_HEDGED_SHARE = 0.98  # of the drivers leave no earlier than `hedge=True` allows for
+_HEDGED_SHARE = 0.98  # of the drivers, whose errors `hedge=True` covers
 _NO_ENVS = np.zeros(0, np.int64)
 _scales: WeakKeyDictionary[Source, dict[Any, tuple[float, float]]] = WeakKeyDictionary()
 
@@ -78,15 +78,14 @@ class LearnBatch(Batch, HasView):
     def _allocate(self) -> None:
         view, chargers = self.view, self.layout.chargers
         twin_slots, cells = self.slots if self.against_twin else 0, (self.envs, chargers)
-        check_state_size(
-            self.envs * chargers * twin_slots * arrays.TWIN.itemsize, *cells, self.slots
-        )
+        twin_bytes = self.envs * chargers * twin_slots * arrays.TWIN.itemsize
+        check_state_size(twin_bytes, *cells, self.slots)
         super()._allocate()
         settings = np.zeros(1, arrays.SETTINGS)
         settings["by_charger"] = view.control == "charger"
         settings["car_size"] = len(view.car_values)
         settings["guard"], settings["shaped"] = self.layout.guard, self.against_twin
-        settings["hedge_slots"] = round(view.hedge * 60 / self.layout.slot_minutes)
+        settings["hedge_slots"] = np.ceil(view.hedge * 60 / self.layout.slot_minutes - 1e-9)
         settings["reward_scale"] = self.reward_scale
         self.view_state = arrays.ViewState(
             settings=settings,
@@ -97,7 +96,7 @@ class LearnBatch(Batch, HasView):
             car_rewards=np.zeros(cells),
             twin_kwh=np.zeros(cells if self.own_costs else (0, 0)),
         )
-        self._arrays = self._arrays, tuple(self.view_state)
+        self._arrays, self._all = (self._arrays, tuple(self.view_state)), np.arange(self.envs)
         self._extras = np.array([EXTRA_VALUES.index(name) for name in view.car_values[CAR_SIZE:]])
 
     def _new_scratch(self) -> tuple[Any, ...]:
@@ -115,12 +114,12 @@ class LearnBatch(Batch, HasView):
         twin_kw, outcome = np.zeros((1, self.layout.chargers)), np.zeros((OUTCOME_ROWS, 1))
         no_step = 0, 0, (twin_kw, envs, fresh), twin_kw, twin_kw, outcome
         kernel.play(self._arrays, self._scratch[part], *no_step, observation)
-        if len(self._extras):
-            self._observe_extras(envs, observation)
+        self._observe_extras(envs, observation)
 
     def _observe_extras(self, envs: np.ndarray, observation: np.ndarray) -> None:
-        margins_kw = np.empty((2, self.layout.chargers))
-        observe_extras(self._arrays, envs, self._extras, margins_kw, observation)
+        if self.view.extras:
+            margins_kw = np.empty((2, self.layout.chargers))
+            observe_extras(self._arrays, envs, self._extras, margins_kw, observation)
 
     def resume(self, envs: np.ndarray, observation: np.ndarray) -> None:
         """Let paused environments go on, and observe them."""
@@ -140,8 +139,7 @@ class LearnBatch(Batch, HasView):
             saved = self.reward_scale * savings.book(step.power_kw, self.view_state.twin_kwh)
             # The batch has taken the terms off the reward as they are, which this undoes.
             step.outcome[REWARD] += step.outcome[list(own.rows.values())].sum(axis=0) + saved
-        if len(self._extras):
-            self._observe_extras(np.arange(self.envs), step.observation)
+        self._observe_extras(self._all, step.observation)
         return step
 
     def car_rewards(self) -> np.ndarray:

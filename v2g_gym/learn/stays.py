@@ -1,5 +1,7 @@
 """Which car each sub-environment of the per-car view shows, and when a day is started."""
 
+from typing import Any
+
 import numpy as np
 
 from v2g_gym.learn.batch import LearnBatch
@@ -46,12 +48,13 @@ class StayScheduler:
         ended[self._fill(self.notice, observation)] = True
         return ended
 
-    def show(self, observation: np.ndarray, seen: np.ndarray) -> None:
-        """Copy the site's and the car's values into the rows of `seen` that show a car."""
-        chargers = self.batch.layout.chargers
-        day, charger = np.divmod(self.places, chargers)
-        cars = observation[:, SITE_SIZE:].reshape(len(observation), chargers, -1)
+    def show(self, observation: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        """The envs' observations and `info`, from the observation of the batch."""
+        day, charger = np.divmod(self.places, self.batch.layout.chargers)
+        cars = observation[:, SITE_SIZE:].reshape(len(observation), self.batch.layout.chargers, -1)
+        seen = np.zeros((len(self.place), SITE_SIZE + cars.shape[2]), np.float32)
         seen[self.taken] = np.hstack([observation[day, :SITE_SIZE], cars[day, charger]])
+        return seen, {"plugged": seen[:, SITE_SIZE] > 0, "_plugged": np.ones(len(seen), bool)}
 
     def _fill(self, notice: int, observation: np.ndarray) -> np.ndarray:
         """Start days and give their cars envs. Return the envs that were given out."""
@@ -69,9 +72,8 @@ class StayScheduler:
         self.shown_from[envs], self.shown_until[envs] = self.clock + notice, until[served]
         self.free_from[envs] = until[served] + 2 * self.notice
         self.place[envs] = (day * self.batch.layout.chargers + cars["charger"])[served]
-        self.taken = np.flatnonzero(
-            (self.shown_from <= self.clock) & (self.clock < self.shown_until)
-        )
+        showing = (self.shown_from <= self.clock) & (self.clock < self.shown_until)
+        self.taken = np.flatnonzero(showing)
         self.places = self.place[self.taken]
         return envs
 
