@@ -1,8 +1,7 @@
 """Model predictive control (MPC) on the optimum's model, from observations alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,7 +16,6 @@ from v2g_gym import Layout, View
 from v2g_gym.errors import check_choice
 from v2g_gym.kernel.own_costs import hour_of_day
 from v2g_gym.model.charger import VOLTAGE_V
-from v2g_gym.model.grid import GridRows
 from v2g_gym.model.problem import site_costs
 from v2g_gym.model.session import MAX_DEPARTURE, SESSION_ROW, to_rows
 
@@ -202,11 +200,6 @@ class MPC(Policy):
         self._first_seen[charger[new]] = rows[new]
         return self._first_seen[charger], new
 
-    @cached_property
-    def _grid_weights(self) -> np.ndarray:
-        timeless = [replace(limit, max=0.0) for limit in self.layout.grid]
-        return GridRows.of(timeless, self.layout.chargers, 1).weights
-
     def _site(self, view: View, assumed: Forecast) -> SiteSlots:
         layout, problem, h = self.layout, self.layout.playing, float(view.slot_hours)
         # A peak that the base load will set after the plan's end is paid for anyway.
@@ -220,7 +213,7 @@ class MPC(Policy):
             feeders=layout.feeders,
             own_costs=layout.costs,
             hour=hour_of_day(view.hour, np.arange(len(assumed.price)), h) if layout.costs else None,
-            grid=self._grid_weights if layout.grid else None,
+            grid=layout.grid_rows.weights if layout.grid else None,
             **assumed._asdict(),
         )
 

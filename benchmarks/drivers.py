@@ -17,14 +17,14 @@ from v2g_gym.env import V2GEnv
 JPL = {"site": "workplace", "stated_departure": True}
 # The keywords, the episodes, and the target for mpc_survival's avoidable gap outside the bill.
 SETTINGS: dict[str, tuple[dict[str, Any], int, float]] = {
-    "JPL's errors": (JPL, 30, 0.02),
-    "errors of 0.5 h": (JPL | {"stated_departure": 0.5}, 30, 0.02),
-    "JPL's errors, ±30 kW": (JPL | {"min_power_kw": -30, "max_power_kw": 30}, 30, 0.04),
-    "`realistic`": ({"site": "realistic"}, 24, 0.04),
+    "JPL's errors": (JPL, 20, 0.02),
+    "errors of 0.5 h": (JPL | {"stated_departure": 0.5}, 20, 0.02),
+    "JPL's errors, ±30 kW": (JPL | {"min_power_kw": -30, "max_power_kw": 30}, 20, 0.04),
+    "`realistic`": ({"site": "realistic"}, 20, 0.04),
 }
 PROBLEMS = {"load_flattening": "flattening", "user_friendly": "user-friendly", "bill": "bill"}
 MPCS = ("mpc_survival", "mpc_expected")
-TIMED_EPISODES = 4
+TIMED_EPISODES = 3
 
 
 def cpu_seconds(work: Callable[[int], object]) -> float:

@@ -91,8 +91,10 @@ class Relaxation:
 
         self._cars = real = CarSlots.of(scenario)
         left, (session, stayed) = real.leaving.copy(), places(real)
-        expect_departures(real, survival[admitted], np.flatnonzero(real.slot < site.slots - 1))
-        real.per_kwh = (left - real.leaving) * slopes[admitted][session, stayed + 1]
+        survival, slopes = survival[admitted], slopes[admitted]
+        expect_departures(real, survival, np.flatnonzero(real.slot < site.slots - 1))
+        real.per_kwh = (left - real.leaving) * slopes[session, stayed + 1]
+        _penalise_at_horizon(real, survival, slopes)
         self._least_cost = lower_bound(real, _prices(real))
 
     def regret(self, power_kw: np.ndarray) -> float:
@@ -106,6 +108,17 @@ class Relaxation:
         cost = per_kw @ u + cars.per_lacking_kwh @ np.maximum(cars.wanted_kwh - e, 0)
         cost += cars.per_kwh @ e + cars.site.cost(cars.by_slot(u))
         return max(0.0, float(cost - self._least_cost))
+
+
+def _penalise_at_horizon(real: CarSlots, survival: np.ndarray, slopes: np.ndarray) -> None:
+    """There the surprise is whether a stay is among the shortest, which are due the most."""
+    at, rho = np.flatnonzero(real.slot == real.site.slots - 1), real.site.problem.rho
+    car, stayed = (index[at] for index in places(real))
+    risk = (-slopes[car, stayed] / rho).clip(0, 1)  # the share of stays that should fall short
+    stay = (real.sessions["departure"] - real.sessions["arrival"])[car]
+    before, after = survival[car, np.array([stay - 1, stay])] / survival[car, stayed]
+    short = ((before - 1 + risk) / np.maximum(before - after, 1e-300)).clip(0, 1)
+    real.per_kwh[at] = rho * (short - risk)
 
 
 def _prices(cars: CarSlots) -> Prices:

@@ -11,7 +11,9 @@ from v2g_gym.engine.sample import departure_law
 from v2g_gym.kernel.draw import draw_days
 from v2g_gym.kernel.traffic import TURNED_AWAY
 from v2g_gym.sites.departures import FittedLaw, survival_of
+from v2g_gym.sites.site_days import SiteSource
 from v2g_gym.sites.source import SPLITS
+from v2g_gym.sites.traffic import FittedTraffic
 
 _DRAWS = 100
 
@@ -24,10 +26,11 @@ def offered_cars(batch: Batch, seed: int) -> tuple[np.ndarray, ...]:
         odds, everyone = law.odds(rows, week_hour.repeat(len(rows))), np.ones(len(rows), bool)
         return rows, _survival(odds, rows, rows["arrival"] == 0), 1.0 * everyone, everyone
 
+    assert isinstance(source, SiteSource) and isinstance(source.traffic, FittedTraffic)
     # The episode's key, as `Batch.reset` and then its source derive it.
     key = np.array([np.random.default_rng(seed).bit_generator.random_raw()], np.uint64)
     draw_days(episode.copy(), np.arange(1), key, key.copy(), SPLITS.index(source.split), 0.0)
-    cars, came_hours = source.traffic.offered(episode, key)  # type: ignore[attr-defined]
+    cars, came_hours = source.traffic.offered(episode, key)
     batteries = rows[rows["stationary"] > 0]
     cars, came_hours = np.append(batteries, cars), np.append(batteries["arrival"], came_hours)
     admitted = cars["charger"] != TURNED_AWAY

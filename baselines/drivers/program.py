@@ -11,7 +11,6 @@ from baselines.optimum.car_slots import CarSlots
 from baselines.optimum.site_slots import SiteSlots
 from v2g_gym.model.problem import car_costs
 
-_CAUTION = 0.95  # the chance that a car gets what it is due at the horizon
 _NEGLIGIBLE = 1e-5  # of rho; smaller rates stall the structured solver
 
 
@@ -32,9 +31,11 @@ def survival_program(
     """
     sessions, each = sessions.copy(), np.arange(len(sessions))
     sessions["departure"] = sessions["arrival"] + (survival > least_chance).sum(axis=1)
-    # What is due at the horizon falls with the length of the stay, so assume a short one.
+    # What is due at the horizon falls with the length of the stay. As for a newsvendor, the
+    # best chance of falling short is the price of a kWh over rho.
+    risk = np.clip(site.per_kw[-1] / (site.slot_hours * site.problem.rho), 0.05, 0.5)
     to_horizon = np.minimum(site.slots - sessions["arrival"], survival.shape[1] - 1)
-    short_stay = (survival > _CAUTION * survival[each, to_horizon - 1, None]).sum(axis=1)
+    short_stay = (survival > (1 - risk) * survival[each, to_horizon - 1, None]).sum(axis=1)
     later_kwh = (sessions["target_kwh"] - came_kwh) * (1 - to_horizon / short_stay.clip(to_horizon))
     later_kwh[sessions["departure"] <= site.slots] = 0.0
     cars = CarSlots(site, sessions, sessions["target_kwh"] - sessions["initial_kwh"] - later_kwh)

@@ -67,12 +67,12 @@ def _cluster(cars: np.ndarray, start_hour: np.ndarray, h: float) -> tuple[np.nda
     stay_hours = (cars["stated_departure"] - cars["arrival"]) * h
     # Scaled by what moves a plan: the hour of arrival most, and a long stay's length least.
     points = np.column_stack([2 * came_hour, np.sqrt(6 * stay_hours), charging_hours.clip(0, 24)])
-    kind, central = np.zeros(len(cars), int), []
+    kind, central = np.zeros(len(cars), int), np.zeros(0, int)
     for day in np.unique(came_hour // 24):
         own = np.flatnonzero(came_hour // 24 == day)
         spaced = np.linspace(0, len(own) - 1, KINDS_A_DAY).astype(int)
         centres = kmeans(points[own], points[own[came_hour[own].argsort()[spaced]]], thresh=1e-3)[0]
         used, nearest = np.unique(vq(points[own], centres)[0], return_inverse=True)
         kind[own] = len(central) + nearest
-        central += list(own[vq(centres[used], points[own])[0]])
-    return kind, np.array(central, int)
+        central = np.append(central, own[vq(centres[used], points[own])[0]])
+    return kind, central

@@ -47,7 +47,7 @@ class Traffic(ABC):
         self._vehicles = np.zeros(len(kinds), _VEHICLES)
         unless_stated: dict[str, Any] = {"wear_per_kwh": wear_per_kwh, "voltage_v": VOLTAGE_V}
         for row, kind in zip(self._vehicles, kinds, strict=True):
-            for name, bounds in (unless_stated | kind).items():
+            for name, bounds in {**unless_stated, **kind}.items():
                 row[name] = bounds
         self.discrete = any(self._vehicles[k].any() for k in ("min_current_a", "current_step_a"))
         self.late_hours = None  # quantiles of the stated less the true departure, if that is drawn
