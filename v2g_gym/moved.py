@@ -32,6 +32,7 @@ MOVED = {
     "v2g_gym.series": "v2g_gym.model.series",
     "v2g_gym.session": "v2g_gym.model.session",
     "v2g_gym.simulate": "v2g_gym.engine.simulate",
+    "v2g_gym.sites.chargers": "v2g_gym.sites.windows",
     "v2g_gym.sites.sources": "v2g_gym.sites.site_days",
     "v2g_gym.source": "v2g_gym.sites.source",
     "v2g_gym.threads": "v2g_gym.engine.threads",

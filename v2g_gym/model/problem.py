@@ -11,6 +11,7 @@ import numpy as np
 from v2g_gym.errors import check_choice, check_number
 from v2g_gym.kernel import battery
 from v2g_gym.kernel.problems import DEFINITIONS, Definition, Extremes
+from v2g_gym.kernel.state import CarCosts, SiteCosts
 from v2g_gym.limits import MAX_MAGNITUDE
 from v2g_gym.model.charger import columns
 
@@ -51,27 +52,6 @@ class Problem:
     def terms(self) -> tuple[str, ...]:
         """The names of J's terms."""
         return TERMS[self.kind]
-
-
-@dataclass
-class CarCosts:
-    """The cars' coefficients in the general form, each an array with one entry for each car."""
-
-    per_price: Any
-    per_discharged_kw: Any
-    per_kw2: Any
-    per_waiting_kwh: Any
-    per_late_kwh: Any
-
-
-@dataclass
-class SiteCosts:
-    """The site's coefficients in the general form."""
-
-    per_kw2: Any = 0.0
-    per_price: Any = 0.0
-    per_carbon: Any = 0.0
-    per_peak_kw: Any = 0.0
 
 
 def car_costs(problem: Problem, cars: Any, h: Any) -> CarCosts:
