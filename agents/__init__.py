@@ -6,36 +6,23 @@ from typing import TYPE_CHECKING, Any
 from v2g_gym.errors import require_extra
 
 if TYPE_CHECKING:
-    from agents.car_vec_env import CarVecEnv
+    # ruff: noqa: F401
     from agents.loading import load_policy
     from agents.off_policy import ChargerSACPolicy, ChargerTD3Policy
     from agents.policy import ChargerPolicy
     from agents.training.recipe import Recipe
     from agents.training.seeds import train
-    from agents.vec_env import LearnVecEnv, V2GVecEnv
+    from agents.vec_env import CarVecEnv, LearnVecEnv, V2GVecEnv
 
-__all__ = [
-    "CarVecEnv",
-    "ChargerPolicy",
-    "ChargerSACPolicy",
-    "ChargerTD3Policy",
-    "LearnVecEnv",
-    "Recipe",
-    "V2GVecEnv",
-    "load_policy",
-    "train",
-]
 _MODULES = {
+    **dict.fromkeys(("CarVecEnv", "LearnVecEnv", "V2GVecEnv"), "vec_env"),
+    **dict.fromkeys(("ChargerSACPolicy", "ChargerTD3Policy"), "off_policy"),
     "ChargerPolicy": "policy",
-    "ChargerSACPolicy": "off_policy",
-    "ChargerTD3Policy": "off_policy",
-    "CarVecEnv": "car_vec_env",
-    "LearnVecEnv": "vec_env",
     "Recipe": "training.recipe",
-    "V2GVecEnv": "vec_env",
     "load_policy": "loading",
     "train": "training.seeds",
 }
+__all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:

@@ -67,38 +67,34 @@ class Critic(BaseModel):
         return self.q_networks[0](*self._inputs(obs, actions))
 
 
-class ChargerSACPolicy(SACPolicy):
-    """Use as `SAC(ChargerSACPolicy, env, ent_coef=...)`. The arguments are SB3's.
+class _WithOurNetworks(BasePolicy):
+    network = "charger"
+
+    def __init__(self, *arguments: Any, network: str = "", **keywords: Any) -> None:
+        self.network = network or self.network
+        super().__init__(*arguments, **keywords)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"network": self.network}
+
+    def make_actor(self, features_extractor: Any = None) -> Any:
+        spaces = self.observation_space, self.action_space
+        return Actor(*spaces, isinstance(self, SACPolicy), self.network).to(self.device)
+
+    def make_critic(self, features_extractor: Any = None) -> Any:
+        return Critic(self.observation_space, self.action_space).to(self.device)
+
+
+class ChargerSACPolicy(_WithOurNetworks, SACPolicy):
+    """Use as `SAC(ChargerSACPolicy, env, ent_coef=...)`, on V2G-v0 with actions as fractions.
 
     Fix `ent_coef`: the entropy varies with the number of cars, so no single target suits it.
-
-    Raises:
-        InputError: the env is not plain V2G-v0, with actions as fractions.
+    The arguments are SB3's, and `network` as for `ChargerPolicy`.
     """
 
-    network = "charger"
 
-    def make_actor(self, features_extractor: Any = None) -> Any:
-        return Actor(self.observation_space, self.action_space, True, self.network).to(self.device)
-
-    def make_critic(self, features_extractor: Any = None) -> Any:
-        return Critic(self.observation_space, self.action_space).to(self.device)
-
-
-class ChargerTD3Policy(TD3Policy):
-    """Use as `TD3(ChargerTD3Policy, env, action_noise=...)`. The arguments are SB3's.
-
-    Raises:
-        InputError: the env is not plain V2G-v0, with actions as fractions.
-    """
-
-    network = "charger"
-
-    def make_actor(self, features_extractor: Any = None) -> Any:
-        return Actor(self.observation_space, self.action_space, False, self.network).to(self.device)
-
-    def make_critic(self, features_extractor: Any = None) -> Any:
-        return Critic(self.observation_space, self.action_space).to(self.device)
+class ChargerTD3Policy(_WithOurNetworks, TD3Policy):
+    """Use as `TD3(ChargerTD3Policy, env, action_noise=...)`; otherwise as `ChargerSACPolicy`."""
 
 
 class PlannerSACPolicy(ChargerSACPolicy):

@@ -82,7 +82,7 @@ class ChargerPolicy(ActorCriticPolicy):
         observation_space, action_space, lr_schedule, keywords: SB3 gives these.
         width: of the hidden layers. Give this and the next two in `policy_kwargs`.
         log_std_init: the logarithm of the exploration noise, as a share of full power.
-        network: "charger", which starts at the steady rate, or "planner", the shipped agent's.
+        network: "charger", which starts at the steady rate, or the shipped "planner" or "survival".
 
     Raises:
         InputError: the env is not plain V2G-v0, or `use_sde` is set.
@@ -112,10 +112,8 @@ class ChargerPolicy(ActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {
-            "width": self.width,
-            "network": self.network,
-        }
+        own = {"width": self.width, "network": self.network}
+        return super()._get_constructor_parameters() | own
 
     def get_distribution(self, obs: Any) -> Any:
         frame = prepared(make_frame(self.layout, obs.float()))

@@ -10,38 +10,22 @@ from agents.names import SHIPPED
 from v2g_gym.model.problem import ALL_PROBLEMS
 
 RUNS, WEIGHTS = Path("runs", "shipped"), Path(agents.__file__).parent / "weights"
-UNRELIABLE = ("varied_unreliable", "realistic")
-
-
-def _last(run: str) -> str:
-    """Not the best model: a validation gap is too noisy to tell forecasters apart."""
-    return (RUNS / run / "checkpoint.zip").as_posix()
-
-
-# In order, since later runs start from earlier ones.
+UNRELIABLE = ("varied_unreliable", "realistic", "benchmarks/unreliable_workplace.toml")
+# In order, since the second starts from the first. Their forecasts serve every problem.
 RECIPES = {
-    "forecast": Recipe("forecast", sites=("varied",), steps=18_000_000),
-    "distrust": Recipe("forecast", sites=UNRELIABLE, steps=2_000_000, start="agent"),
-    **{
-        problem: Recipe("bptt", problem, UNRELIABLE, (25, 20), steps=steps, start=_last("distrust"))
-        for problem, steps in zip(ALL_PROBLEMS, (2_700_000, 1_200_000, 300_000), strict=True)
-    },
-}
-# The run behind each weights file. With reliable drivers, correcting the plan gains nothing.
-RUN_OF = {
-    **{SHIPPED["agent"] + problem: "forecast" for problem in ALL_PROBLEMS},
-    **{SHIPPED["agent_realistic"] + problem: problem for problem in ALL_PROBLEMS},
+    "agent": Recipe("forecast", sites=("varied",), steps=18_000_000),
+    "agent_realistic": Recipe(
+        "forecast", sites=UNRELIABLE, network="survival", steps=5_000_000, start="agent"
+    ),
 }
 
 
-def ship(run: str) -> None:
-    recipe = RECIPES[run]
-    net = load_policy(_last(run)).trained_for(recipe.problem)
-    for prefix in SHIPPED.values():
-        for problem in ALL_PROBLEMS:
-            if RUN_OF[prefix + problem] == run:
-                path = WEIGHTS / f"{prefix}{problem}.safetensors"
-                save_weights(net, path, problem, recipe.command())
+def ship(name: str) -> None:
+    """The last weights, not the best: a validation gap is too noisy to tell forecasters apart."""
+    net = load_policy(RUNS / name / "checkpoint.zip").trained_for(RECIPES[name].problem)
+    for problem in ALL_PROBLEMS:
+        path = WEIGHTS / f"{SHIPPED[name]}{problem}.safetensors"
+        save_weights(net, path, problem, RECIPES[name].command())
 
 
 def main() -> None:

@@ -13,10 +13,7 @@ from v2g_gym import InputError
 
 def train(
     algo: Annotated[
-        str,
-        typer.Option(
-            help="bptt (backpropagation through episodes), forecast, ppo, sac, td3 or dqn."
-        ),
+        str, typer.Option(help="bptt (backpropagation in time), forecast, ppo, sac, td3 or dqn.")
     ] = "bptt",
     problem: Annotated[
         str | None, typer.Option(help=f"{options.PROBLEM_HELP} [default: load_flattening]")
@@ -39,7 +36,7 @@ def train(
     ] = None,
     network: Annotated[
         str | None,
-        typer.Option(help="charger, planner (the shipped agent's) or mlp (SB3's MlpPolicy)."),
+        typer.Option(help="charger, planner or survival (the shipped agents'), or SB3's mlp."),
     ] = None,
     view: Annotated[
         str | None, typer.Option(help="Train mlp on this learning view: car, site or charger.")
@@ -47,11 +44,15 @@ def train(
     levels: Annotated[
         int | None, typer.Option(help="Make the view's action discrete [default: 9 for dqn].")
     ] = None,
+    hedge: Annotated[
+        bool, typer.Option("--hedge", help="Let the view allow for unreliable drivers.")
+    ] = False,
     start: Annotated[
         str | None, typer.Option(help="Start from these weights: agent, or a trained model.")
     ] = None,
     rho: options.Rho = None,
     priority: options.Priority = None,
+    cost: options.Costs = None,
     settings: options.Settings = None,
     jobs: options.Jobs = 1,
     scheduler: options.Scheduler = None,
@@ -67,11 +68,14 @@ def train(
         network=network or "",
         view=view,
         levels=levels,
+        hedge=hedge,
         scenarios=scenario or None,
         steps=steps,
         minutes=minutes,
         start=start,
-        env_keywords=options.env_keywords(settings, rho=rho, priority=priority),
+        env_keywords=options.env_keywords(
+            settings, rho=rho, priority=priority, costs=options.cost_tables(cost)
+        ),
     )
     places = [Path(place).stem for place in (scenario[:1] if scenario else recipe.sites)]
     out = out or Path("runs", "-".join([algo, recipe.problem, *places]))

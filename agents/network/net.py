@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from agents.network.features import CAR_INPUTS, KW_PER_CHARGER, SITE_INPUTS, prepared, situation
 from agents.network.frame import Decision, Frame, Network
+from agents.network.guard import guard, in_numpy
 from agents.network.projection import project, total_by
 from agents.network.trunk import WIDTH, Trunk, silent_head
 
@@ -32,7 +33,11 @@ class ChargerNet(Network):
         wish_kw = now.steady_kw + frame.cars.full_power_kw * (self.head(hidden) * directions).sum(1)
         # Projecting here, above the floors, keeps the env's projection from cutting urgent cars.
         power_kw = project(wish_kw, now.floor_kw, now.high_kw, frame.levels())
-        return Decision(power_kw, wish_kw, now.floor_kw, now.high_kw)
+        floor_kw = now.floor_kw
+        if frame.layout.discrete or frame.layout.grid:  # that projection knows neither
+            safe_kw, floor_kw = guard(frame, in_numpy(frame.view), power_kw)
+            power_kw = safe_kw + power_kw - power_kw.detach()
+        return Decision(power_kw, wish_kw, floor_kw.minimum(now.high_kw), now.high_kw)
 
 
 class ValueNet(nn.Module):

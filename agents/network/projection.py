@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from v2g_gym.kernel.projection import find_shifts
+from v2g_gym.model.feeder import feeder_tree
 
 
 class Level(NamedTuple):
@@ -62,10 +63,8 @@ def _meet(
         # λ is a constant above. The free cars share any change of the sum, which is its gradient.
         free = ((low_kw < shifted_kw) & (shifted_kw < high_kw)).to(power_kw.dtype)
         total_kw = total_by(power_kw, group, len(goal_kw))
-        change_kw = (total_kw - total_kw.detach()) / total_by(free, group, len(goal_kw)).clamp(
-            min=1
-        )
-        power_kw = power_kw - free * change_kw[group]
+        sharers = total_by(free, group, len(goal_kw)).clamp(min=1)
+        power_kw = power_kw - free * ((total_kw - total_kw.detach()) / sharers)[group]
     return power_kw.where(wanted[group], otherwise_kw)
 
 
@@ -82,15 +81,14 @@ def _shifts(request: Tensor, low: Tensor, high: Tensor, group: Tensor, goal: Ten
 @lru_cache(maxsize=16)
 def feeder_heights(feeders: tuple[tuple[int, ...], ...], chargers: int) -> list[np.ndarray]:
     """For each height, innermost first, each charger's feeder; len(feeders) for none."""
-    heights: list[np.ndarray] = []
-    below = np.zeros(chargers, int)
-    for feeder in sorted(range(len(feeders)), key=lambda f: len(feeders[f])):
-        members = list(feeders[feeder])
-        height = below[members].max()
-        if height == len(heights):
-            heights.append(np.full(chargers, len(feeders)))
-        heights[height][members], below[members] = feeder, height + 1
-    return heights
+    parent, order, _ = feeder_tree(feeders, chargers)
+    site, height = len(feeders), np.zeros(len(feeders) + 1, int)
+    for feeder in order[:-1]:
+        height[parent[feeder]] = max(height[parent[feeder]], height[feeder] + 1)
+    levels = np.full((height[site], chargers), site)
+    for feeder, members in enumerate(feeders):
+        levels[height[feeder], list(members)] = feeder
+    return list(levels)
 
 
 def limit_levels(

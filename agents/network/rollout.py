@@ -15,15 +15,28 @@ from torch import Tensor
 from agents.network.frame import Frame, make_frame
 from agents.network.projection import limit_levels, project, total_by
 from baselines.reach import power_interval_kw
+from v2g_gym import InputError
 from v2g_gym.engine.batch import Batch
 from v2g_gym.kernel import state as st
+from v2g_gym.kernel.costs import ramp, ramp_sum
 from v2g_gym.model.problem import car_costs, due_kwh
+from v2g_gym.sites.source import Shape
 
 Controller = Callable[[Frame], Tensor]  # the kW to request for each car
 _STEP_FIELDS = (
     *("min_power_kw", "max_power_kw", "capacity_kwh", "room_kwh", "spare_kwh", "was_there"),
     *("charge_efficiency", "discharge_efficiency", "taper_start"),
 )
+
+
+def check_differentiable(shape: Shape) -> None:
+    lacking = {
+        "own cost terms": shape.costs,
+        "a minimum current or current steps": shape.discrete,
+        "grid or phase limits": shape.grid,
+    }
+    if found := [name for name, given in lacking.items() if given]:
+        raise InputError(f"bptt cannot train with {' or '.join(found)}; use --algo ppo, sac or td3")
 
 
 def episode_costs(
@@ -33,10 +46,8 @@ def episode_costs(
     dtype: torch.dtype = torch.float32,
     prepare: Callable[[Frame], Frame] = lambda frame: frame,
 ) -> Tensor:
-    """J of each of the episodes that `batch` has just begun, less its `base_costs`.
-
-    This uses the episodes up. `prepare` is `Network.prepare`.
-    """
+    """J of each of the episodes that `batch` has just begun. This uses them up."""
+    check_differentiable(batch.playing.shape)
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.tensor(np.array(values), dtype=dtype)
@@ -78,9 +89,7 @@ def episode_costs(
     before_kwh, after_kwh = (torch.cat(part) for part in zip(*gains_kwh, strict=True))
     total_kw = total_by(u, truth.site * batch.slots + truth.slot, batch.envs * batch.slots)
     of_cars = total_by(_car_terms(truth, series, u, before_kwh, after_kwh), truth.site, batch.envs)
-    return of_cars + _site_terms(
-        _site_costs(batch, dtype), series, total_kw.reshape(batch.envs, -1)
-    )
+    return of_cars + _site_terms(batch, total_kw.reshape(batch.envs, -1))
 
 
 def _truth(
@@ -107,47 +116,30 @@ def _truth(
 def _car_terms(car: Any, series: Tensor, u: Tensor, before: Tensor, after: Tensor) -> Tensor:
     """The general form for each car and slot; `before` and `after` are kWh gained since arrival."""
     price = series[car.site, torch.where(u > 0, st.PRICE, st.EXPORT_PRICE), car.slot]
-    stayed = car.slot - car.arrival
-    ramp = stayed / (car.departure - car.arrival)
+    waiting_kwh = (car.target_kwh - car.initial_kwh - before).relu()
     short_kwh = (car.need_kwh - after).relu() * car.leaves
     return (
         car.per_price * price / car.price_scale * u
         + car.per_discharged_kw * (-u).relu()
         + car.per_kw2 * u**2
-        + car.per_waiting_kwh * ramp * (car.target_kwh - car.initial_kwh - before).relu()
-        + (car.per_late_kwh * ramp * (stayed + 1) / 2 + car.rho) * short_kwh
+        + car.per_waiting_kwh * ramp(car, car.slot) * waiting_kwh
+        + (car.per_late_kwh * ramp_sum(car, car.slot) + car.rho) * short_kwh
     )
 
 
-def base_costs(batch: Batch) -> np.ndarray:
-    """What the base load alone costs in each of the batch's episodes."""
-    series = torch.from_numpy(batch.state.series)
-    site, base_kw = _site_costs(batch, torch.float64), series[:, st.BASE_LOAD]
-    return (site.per_kw2 * (base_kw**2).sum(dim=1) + _meter_terms(site, series, base_kw)).numpy()
-
-
-def _site_terms(site: Any, series: Tensor, total_kw: Tensor) -> Tensor:
-    """What the chargers add to the general form's terms for the site, in each episode."""
-    base_kw = series[:, st.BASE_LOAD]
-    square = site.per_kw2 * (total_kw * (2 * base_kw + total_kw)).sum(dim=1)
-    return (
-        square
-        + _meter_terms(site, series, base_kw + total_kw)
-        - _meter_terms(site, series, base_kw)
-    )
-
-
-def _meter_terms(site: Any, series: Tensor, load_kw: Tensor) -> Tensor:
+def _site_terms(batch: Batch, total_kw: Tensor) -> Tensor:
+    """The general form for the site, in float64, since the base load's cost can dwarf the rest."""
+    episodes, series = batch.state.episodes, torch.from_numpy(batch.state.series)
+    per = {
+        name: torch.tensor(episodes["site_costs"][name].copy())
+        for name in st.SITE_COSTS.names or ()
+    }
+    load_kw = series[:, st.BASE_LOAD] + total_kw
     price = series[:, st.PRICE].where(load_kw > 0, series[:, st.EXPORT_PRICE])
+    rise_kw = load_kw.amax(dim=1) - torch.tensor(episodes["previous_peak_kw"].copy())
     return (
-        site.per_price * (price * load_kw).sum(dim=1)
-        + site.per_carbon * (series[:, st.CARBON] * load_kw.relu()).sum(dim=1)
-        + site.per_peak_kw * (load_kw.amax(dim=1) - site.previous_peak_kw).relu()
+        per["per_kw2"] * (load_kw**2).sum(dim=1)
+        + per["per_price"] * (price * load_kw).sum(dim=1)
+        + per["per_carbon"] * (series[:, st.CARBON] * load_kw.relu()).sum(dim=1)
+        + per["per_peak_kw"] * rise_kw.relu()
     )
-
-
-def _site_costs(batch: Batch, dtype: torch.dtype) -> SimpleNamespace:
-    episodes = batch.state.episodes
-    fields = {name: episodes["site_costs"][name] for name in st.SITE_COSTS.names or ()}
-    fields["previous_peak_kw"] = episodes["previous_peak_kw"]
-    return SimpleNamespace(**{k: torch.tensor(v.copy(), dtype=dtype) for k, v in fields.items()})

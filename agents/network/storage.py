@@ -12,15 +12,17 @@ from torch import Tensor
 
 from agents.network.frame import Network
 from agents.network.net import ChargerNet
-from agents.network.planner.net import PlannerNet
+from agents.network.planner.net import PlannerNet, SurvivalNet
 from agents.network.trunk import WIDTH
 from v2g_gym import InputError
 from v2g_gym.errors import check_choice
 from v2g_gym.files import PathLike, replacing
 from v2g_gym.model.problem import ALL_PROBLEMS
 
-FORMAT = 2  # format 1 holds the charger network, and has no checksum
-NETWORKS: dict[str, Callable[[int], Network]] = {"charger": ChargerNet, "planner": PlannerNet}
+FORMAT = 3  # 1 holds the charger network; 2 adds the planner and a checksum; 3 the survival network
+NETWORKS: dict[str, Callable[[int], Network]] = {
+    net.kind: net for net in (ChargerNet, PlannerNet, SurvivalNet)
+}
 
 
 def new_network(kind: str, width: int = WIDTH) -> Network:
@@ -28,12 +30,15 @@ def new_network(kind: str, width: int = WIDTH) -> Network:
 
 
 def kind_of(weights: Mapping[str, Tensor]) -> str:
-    return "planner" if any(name.startswith("forecaster.") for name in weights) else "charger"
+    if "survival.head.bias" in weights:
+        return "survival"
+    return "planner" if "forecaster.head.bias" in weights else "charger"
 
 
 def write_weights(net: Network, path: PathLike, about: dict[str, str]) -> None:
     weights = net.state_dict()
-    whole = {"format": FORMAT, **about, "sha256": _checksum(weights, about["problem"])}
+    version = FORMAT if isinstance(net, SurvivalNet) else 2  # the oldest that can hold it
+    whole = {"format": version, **about, "sha256": _checksum(weights, about["problem"])}
     with replacing(path) as draft:  # one key, because safetensors writes several in no fixed order
         draft.write_bytes(safetensors.torch.save(weights, {"v2g_gym": json.dumps(whole)}))
 
@@ -44,7 +49,7 @@ def read_weights(path: PathLike) -> tuple[Network, dict[str, Any]]:
         with safetensors.safe_open(path, "pt") as file:
             about = json.loads((file.metadata() or {})["v2g_gym"])
         version, weights = about["format"], safetensors.torch.load_file(path)
-        if version in (1, FORMAT):
+        if version in (1, 2, FORMAT):
             with torch.device("meta"):  # no random start, so the user's torch stream is left alone
                 net = new_network(kind_of(weights), weights["head.weight"].shape[1])
             net.load_state_dict(weights, assign=True)
@@ -55,7 +60,7 @@ def read_weights(path: PathLike) -> tuple[Network, dict[str, Any]]:
                 whole = whole and about["sha256"] == _checksum(weights, about["problem"])
     except (safetensors.SafetensorError, LookupError, RuntimeError, ValueError, TypeError, OSError):
         raise damaged from None
-    if version not in (1, FORMAT):
+    if version not in (1, 2, FORMAT):
         raise InputError(f"{path} has weights format {version}; upgrade v2g-gym")
     if not whole:
         raise damaged

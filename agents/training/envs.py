@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from agents.training.grounds import SiteGround
+from agents.training.sets import OneSite
 from agents.vec_env import V2GVecEnv
 from v2g_gym.kernel.state import REWARD
 
 
 class ScaledVecEnv(V2GVecEnv):
-    """Shaped rewards, scaled so that the optimum earns `ROOM` more than uncontrolled charging."""
+    """Shaped rewards, scaled so that the optimum earns `SAVING` more than uncontrolled charging."""
 
-    ROOM = 2.0  # keeps a critic's values of order 1
+    SAVING = 2.0  # keeps a critic's values of order 1
 
-    def __init__(self, envs: int, ground: SiteGround) -> None:
-        super().__init__(envs, full_info=False, reward="shaped", threads=1, **ground.keywords)
-        validation = ground.validation
+    def __init__(self, envs: int, site: OneSite) -> None:
+        super().__init__(envs, full_info=False, reward="shaped", threads=1, **site.keywords)
+        validation = site.validation
         shaped_scale = validation.batch.state.episodes["shaped_scale"]
-        self.factor = self.ROOM / (validation.room * shaped_scale.mean())
+        self.factor = self.SAVING / (validation.saving * shaped_scale.mean())
 
     def baseline(self) -> np.ndarray | float:
         """What to take off the rewards of the step about to be taken."""
@@ -40,7 +40,7 @@ class TwinVecEnv(ScaledVecEnv):
     taken, so this removes that scatter from a policy gradient and leaves its mean alone.
     """
 
-    ROOM = 10.0  # what is left after the twin's rewards is much smaller
+    SAVING = 10.0  # what is left after the twin's rewards is much smaller
     act: Callable[[np.ndarray], np.ndarray]
 
     def _begin(self, options: dict[str, Any] | None = None) -> np.ndarray:

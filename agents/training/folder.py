@@ -2,13 +2,16 @@
 
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from agents.training.recipe import Recipe
+from agents.training.validation import play
 from v2g_gym import InputError
+from v2g_gym.engine.batch import Batch
 from v2g_gym.sites.source import Source
 
 FORMAT = 2  # format 1 has no digests, and other validation episodes
@@ -23,7 +26,16 @@ def new_state(recipe: Recipe, sources: Sources) -> dict[str, Any]:
 
 
 def digests(sources: Sources) -> dict[str, str]:
-    return {name: source.digest for name, source in sources.items() if source is not None}
+    return {name: source.digest + _probe(source) for name, source in sources.items() if source}
+
+
+def _probe(source: Source) -> str:
+    """A digest knows a user's cost term by its name alone; what it charges tells of any edit."""
+    if not source.shape.costs:
+        return ""
+    rng, batch = np.random.default_rng(0), Batch(16, source=source, threads=1)
+    lowest = np.linspace(-2, 1, 16)[:, None] * np.ones(source.shape.chargers)
+    return f" {play(batch, (0,), lambda _: rng.uniform(lowest, lowest + 1)).sum():.11e}"
 
 
 def saved_state(recipe: Recipe, sources: Sources, folder: Path) -> dict[str, Any] | None:
@@ -40,20 +52,11 @@ def saved_state(recipe: Recipe, sources: Sources, folder: Path) -> dict[str, Any
                 raise damaged(folder)
             state = json.loads(archive.read("data"))["v2g_run"]
         version, command = state["format"], state["command"]
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        LookupError,
-        ValueError,
-        TypeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-    ):
+    except Exception:  # a damaged archive can raise anything
         raise damaged(folder) from None
     if version not in (1, FORMAT):
         raise InputError(f"{folder / CHECKPOINT} has format {version}; upgrade v2g-gym")
-    if command != recipe.command(budget=False):
+    if command.replace('": ', '" = ') != recipe.command(budget=False):  # tables were JSON once
         raise InputError(
             f"{folder} holds the run `{command}`; repeat that to resume it, "
             "or train into another folder"
@@ -65,12 +68,9 @@ def saved_state(recipe: Recipe, sources: Sources, folder: Path) -> dict[str, Any
 
 
 def damaged(folder: Path) -> InputError:
-    return InputError(
-        f"{folder / CHECKPOINT} is damaged; train into another folder, with --start "
-        f"{folder / WEIGHTS} to keep the best weights so far"
-        if (folder / WEIGHTS).exists()
-        else f"{folder / CHECKPOINT} is damaged; train into another folder"
-    )
+    best = folder / WEIGHTS
+    keep = f", with --start {best} to keep the best weights so far" if best.exists() else ""
+    return InputError(f"{folder / CHECKPOINT} is damaged; train into another folder{keep}")
 
 
 def changed(name: str, folder: Path) -> InputError:

@@ -10,10 +10,11 @@ from typing import Any
 from v2g_gym import InputError
 from v2g_gym.engine.keywords import KEYWORDS, open_source
 from v2g_gym.errors import check_choice, check_integer, check_keys, check_number
-from v2g_gym.learn.posing import MAX_LEVELS
+from v2g_gym.learn.spaces import MAX_LEVELS
 from v2g_gym.model.problem import ALL_PROBLEMS, PROBLEMS
 
 ALGORITHMS = ("bptt", "forecast", "ppo", "sac", "td3", "dqn")
+PLANNERS = ("planner", "survival")
 VIEWS = ("car", "site", "charger")
 VARIED = {"varied": False, "varied_unreliable": True}  # and whether all their drivers are so
 DEFAULT_MINUTES, DEFAULT_LEVELS = 5.0, 9
@@ -34,16 +35,18 @@ class Recipe:
         sites: built-in names, site files, "varied" or "varied_unreliable".
         chargers: the sizes to train at; by default each site's own. Only "bptt" and "forecast"
             take several sites or sizes.
-        network: "charger", "planner", or "mlp" for Stable-Baselines3's `MlpPolicy`. The default
+        network: "charger", "planner", "survival", or "mlp" for SB3's `MlpPolicy`. The default
             is "mlp" with a view, "planner" where only that suits, and otherwise "charger".
         seed: of the first weights and of the training episodes.
         steps: the budget in environment steps.
         minutes: the budget in time; 5 if neither is given.
-        start: weights to start from, as for `load_policy`. They bring their own network.
+        start: weights to start from, as for `load_policy`. They bring their own network, but
+            "survival" may start from a planner's.
         env_keywords: other keywords of `gym.make("V2G-v0")`.
         scenarios: in place of sites, a list of scenarios or files, a folder, or a function.
         view: the learning view that "mlp" trains on: "car", "site" or "charger".
         levels: makes the view's action discrete, with so many values; 9 for "dqn".
+        hedge: the view's keyword, for unreliable drivers.
 
     Raises:
         InputError: an argument is invalid, or two do not go together.
@@ -62,6 +65,7 @@ class Recipe:
     scenarios: Any = None
     view: str | None = None
     levels: int | None = None
+    hedge: bool = False
 
     def __post_init__(self) -> None:
         def settle(name: str, default: Any) -> None:
@@ -79,9 +83,10 @@ class Recipe:
             settle("levels", DEFAULT_LEVELS)
         if self.levels is not None:
             check_integer(self.levels, "levels", 2, MAX_LEVELS)
+        if self.levels or self.hedge:
             settle("view", "car")
         settle("network", "mlp" if self.view else self._usual_network())
-        check_choice(self.network, ("charger", "planner", "mlp"), "network")
+        check_choice(self.network, ("charger", *PLANNERS, "mlp"), "network")
         if self.view is not None:
             check_choice(self.view, VIEWS, "view")
         if self.steps is not None:
@@ -106,11 +111,12 @@ class Recipe:
         algo, mlp, own = self.algo, self.network == "mlp", self.algo in _OUR_OWN
         several = self.varied or len(self.sites) * max(1, len(self.chargers)) > 1
         faults = {
-            "a view is for --network mlp; leave out --view and --levels": self.view and not mlp,
+            "a view is for --network mlp; leave out --view, --levels and --hedge": self.view
+            and not mlp,
             f"{algo} needs the charger or planner network; use --algo ppo": own and mlp,
             "--start needs the charger or planner network; leave it out": self.start and mlp,
             "forecast trains the planner network; leave out --network": algo == "forecast"
-            and self.network != "planner",
+            and self.network not in PLANNERS,
             f"{algo} trains on one site of one size; give one, or use bptt": several and not own,
             f"{algo} needs continuous actions; leave out --levels": self.levels
             and algo in ("sac", "td3"),
@@ -150,11 +156,16 @@ class Recipe:
         if budget:
             options += [("steps", self.steps), ("minutes", self.minutes and f"{self.minutes:g}")]
         words = [word for name, v in options if v is not None for word in (f"--{name}", str(v))]
-        return shlex.join(["v2g", "train", *words])
+        return shlex.join(["v2g", "train", *words, *["--hedge"] * self.hedge])
 
 
 def _as_text(value: Any) -> str:
-    return json.dumps(value, default=lambda other: getattr(other, "tolist", other.__str__)())
+    """As TOML. Of a cost term that is its name or its table, and never code."""
+
+    def plain(other: Any) -> Any:
+        return getattr(other, "content", getattr(other, "tolist", other.__str__))()
+
+    return json.dumps(value, default=plain, separators=(", ", " = "))
 
 
 def _names(scenarios: Any) -> list[Any]:

@@ -9,44 +9,43 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import ConstantSchedule
 
-from agents.car_vec_env import CarVecEnv
 from agents.loading import batch_policy, network_of
 from agents.network.planner.net import PlannerNet
-from agents.off_policy import ChargerSACPolicy, ChargerTD3Policy, PlannerSACPolicy, PlannerTD3Policy
+from agents.off_policy import ChargerSACPolicy, ChargerTD3Policy
 from agents.policy import ChargerPolicy
 from agents.training.envs import ScaledVecEnv, TwinVecEnv
-from agents.training.grounds import Ground, SiteGround, envs_for
-from agents.training.learners import Learner, decay, learn_habits
-from agents.training.recipe import Recipe
+from agents.training.learners import adapt_forecaster, decay
+from agents.training.recipe import PLANNERS, Recipe
+from agents.training.sets import OneSite, TrainingSet
 from agents.training.soap import Soap
-from agents.training.streams import LESSONS, stream
-from agents.vec_env import LearnVecEnv
+from agents.training.streams import EXAMPLES, stream
+from agents.training.validation import envs_for
+from agents.vec_env import CarVecEnv, LearnVecEnv
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
-_POLICIES = {
-    "charger": {"ppo": ChargerPolicy, "sac": ChargerSACPolicy, "td3": ChargerTD3Policy},
-    "planner": {"ppo": ChargerPolicy, "sac": PlannerSACPolicy, "td3": PlannerTD3Policy},
-}
+_POLICIES = {"ppo": ChargerPolicy, "sac": ChargerSACPolicy, "td3": ChargerTD3Policy}
 
 
-class Reinforcement(Learner):
+class Reinforcement:
     ACTOR_SHARE, CRITIC_FIRST = 0.2, 0.2  # of the learning rate, and of the budget
 
-    def __init__(self, recipe: Recipe, grounds: Sequence[Ground], network: str, load: Any) -> None:
-        (ground,) = grounds
-        assert isinstance(ground, SiteGround)
-        self.recipe, self.ground, env = recipe, ground, _open_env(recipe, ground)
+    def __init__(
+        self, recipe: Recipe, sets: Sequence[TrainingSet], network: str, load: Any
+    ) -> None:
+        (episodes,) = sets
+        assert isinstance(episodes, OneSite)
+        self.recipe, self.episodes, env = recipe, episodes, _open_env(recipe, episodes)
         settings = _on_a_view(recipe, env) if recipe.view else _on_v2g(recipe, env, network)
         self.rate = settings["learning_rate"]
         self.chunk_steps = env.num_envs * settings.get("n_steps", 16)
         if load is None:
-            policy = "MlpPolicy" if network == "mlp" else _POLICIES[network][recipe.algo]
+            policy = "MlpPolicy" if network == "mlp" else _POLICIES[recipe.algo]
             model = ALGORITHMS[recipe.algo](policy, env, seed=recipe.seed, device="cpu", **settings)
         else:
             model = load(env)
         self.model, self.net = model, network_of(model)
         if isinstance(self.net, PlannerNet):
-            self.habits = Soap(self.net.forecaster.parameters(), 0.0)
+            self.habits = Soap(self.net.parameters(), 0.0)
         if isinstance(env, TwinVecEnv):
             env.act = batch_policy(model, env.layout)
         model.set_logger(Logger(None, []))
@@ -61,22 +60,20 @@ class Reinforcement(Learner):
             share = self.ACTOR_SHARE * (progress > self.CRITIC_FIRST)
             model.actor.optimizer.param_groups[0]["share"] = share
         if isinstance(self.net, PlannerNet):
-            seed = stream(LESSONS, self.recipe.seed, model.num_timesteps % 2**32)
-            learn_habits(model, self.habits, self.ground, seed, decay(progress))
+            seed = stream(EXAMPLES, self.recipe.seed, model.num_timesteps % 2**32)
+            adapt_forecaster(model, self.habits, self.episodes, seed, decay(progress))
         model.learn(self.chunk_steps, log_interval=None, reset_num_timesteps=False)
         return {name: float(value) for name, value in model.logger.name_to_value.items()}
 
 
-def _open_env(recipe: Recipe, ground: SiteGround) -> Any:
-    chargers, slots = ground.shape.chargers, ground.shape.slots
+def _open_env(recipe: Recipe, episodes: OneSite) -> Any:
+    envs, keywords = envs_for(32, episodes.shape), episodes.view | episodes.keywords
     if recipe.view is None:
-        kind = TwinVecEnv if recipe.algo == "ppo" else ScaledVecEnv
-        return kind(envs_for(32, chargers, slots), ground)
+        return (TwinVecEnv if recipe.algo == "ppo" else ScaledVecEnv)(envs, episodes)
     if recipe.view == "car":
-        seats = 400 if recipe.algo == "ppo" else 100
-        return CarVecEnv(max(1, seats // chargers), levels=recipe.levels, **ground.keywords)
-    view: Any = {"control": recipe.view, "levels": recipe.levels, **ground.keywords}
-    return LearnVecEnv(envs_for(32, chargers, slots), full_info=False, threads=1, **view)
+        cars = 400 if recipe.algo == "ppo" else 100
+        return CarVecEnv(max(1, cars // episodes.shape.chargers), **keywords)
+    return LearnVecEnv(envs, full_info=False, threads=1, control=recipe.view, **keywords)
 
 
 def _on_a_view(recipe: Recipe, env: Any) -> dict[str, Any]:
@@ -96,22 +93,18 @@ def _on_a_view(recipe: Recipe, env: Any) -> dict[str, Any]:
 
 
 def _on_v2g(recipe: Recipe, env: Any, network: str) -> dict[str, Any]:
-    ours: dict[str, Any] = {"optimizer_class": Soap}
+    ours: dict[str, Any] = {"optimizer_class": Soap, "network": network}
     # A plan is nearly right already, so a planner takes smaller steps and explores less.
-    gentle = 0.25 if network == "planner" else 1.0
+    gentle = 0.25 if network in PLANNERS else 1.0
     if recipe.algo == "ppo":
         # Plain returns: the twin's rewards are the baseline, and a critic cannot see the twin.
-        returns = {
-            "n_steps": env.batch.slots,
-            "gamma": 1.0,
-            "gae_lambda": 1.0,
-            "max_grad_norm": 1.0,
-        }
+        returns = {"gamma": 1.0, "gae_lambda": 1.0, "max_grad_norm": 1.0}
+        returns["n_steps"] = env.batch.slots
         returns["batch_size"] = max(2, -(-env.num_envs * env.batch.slots // 3))
         if network == "mlp":
             update = {"learning_rate": 3e-4, "n_epochs": 3, "policy_kwargs": {"log_std_init": -1.0}}
         else:
-            ours |= {"network": network, "log_std_init": -2.0 + float(np.log(gentle))}
+            ours["log_std_init"] = -2.0 + float(np.log(gentle))
             update = {"learning_rate": 6e-3 * gentle, "n_epochs": 1, "policy_kwargs": ours}
         return returns | update
     shared: dict[str, Any] = {

@@ -16,22 +16,23 @@ from stable_baselines3 import PPO
 from tqdm import tqdm
 
 from agents.loading import batch_policy, network_of, open_sb3, save_weights
+from agents.network.frame import Network
 from agents.network.planner.net import PlannerNet
 from agents.network.storage import kind_of
 from agents.training import folder as files
 from agents.training.folder import CHECKPOINT, MODEL, WEIGHTS, Sources
-from agents.training.grounds import Ground, SiteGround, VariedGround
-from agents.training.learners import Backprop, Forecasting, Learner
+from agents.training.learners import Backprop, Forecasting
 from agents.training.logs import Logs
-from agents.training.recipe import Recipe
+from agents.training.recipe import PLANNERS, Recipe
 from agents.training.reinforcement import ALGORITHMS, Reinforcement
+from agents.training.sets import OneSite, TrainingSet, VariedSites
 from agents.training.streams import FORMAT_1_VALIDATION, VALIDATION, stream
 from baselines.executor import one_torch_thread
 from v2g_gym import InputError
 from v2g_gym.files import remove_drafts, replacing
 
 VALIDATIONS, PLANNER_VALIDATIONS, CHECKPOINT_SECONDS = 20, 3, 20
-_LEARNERS: dict[str, type[Learner]] = {"bptt": Backprop, "forecast": Forecasting}
+_LEARNERS: dict[str, Any] = {"bptt": Backprop, "forecast": Forecasting}
 _ONE_RUN = threading.Lock()  # torch's random state and thread count belong to the process
 
 
@@ -63,6 +64,8 @@ def run(
     with _ONE_RUN, one_torch_thread():
         began, saved = time.monotonic(), files.saved_state(recipe, sources, folder)
         network = recipe.network if start is None else kind_of(start)
+        if (network, recipe.network) == ("planner", "survival"):
+            network = "survival"
         if saved:
             model = _load_checkpoint(recipe, folder)
             network = getattr(network_of(model), "kind", "mlp")
@@ -70,24 +73,24 @@ def run(
                 _check_same_site(model, sources, folder)
         old = saved is not None and saved["format"] == 1
         seed = FORMAT_1_VALIDATION if old else stream(VALIDATION)
-        most = max(16, 64 // len(sources)) if network == "planner" else 64  # plans take long
-        grounds: list[Ground] = [
-            VariedGround(recipe, name) if source is None else SiteGround(recipe, source, seed, most)
+        most = max(16, 64 // len(sources)) if network in PLANNERS else 64  # plans take long
+        sets: list[TrainingSet] = [
+            VariedSites(recipe, name) if source is None else OneSite(recipe, source, seed, most)
             for name, source in sources.items()
         ]
         load = partial(_load_checkpoint, recipe, folder) if saved else None
-        learner = _LEARNERS.get(recipe.algo, Reinforcement)(recipe, grounds, network, load)
+        learner = _LEARNERS.get(recipe.algo, Reinforcement)(recipe, sets, network, load)
         if saved:
             learner.model.v2g_run["digests"] = files.digests(sources)
         else:
             learner.model.v2g_run = files.new_state(recipe, sources)  # SB3 saves attributes
             if start is not None:
-                network_of(learner.model).load_state_dict(start)  # type: ignore[union-attr]
-                if hasattr(learner.model, "actor_target"):
-                    learner.model.actor_target.net.load_state_dict(start)
+                for net in learner.model.policy.modules():  # TD3 has a target network too
+                    if isinstance(net, Network):
+                        net.load_state_dict(start, strict=False)
         folder.mkdir(parents=True, exist_ok=True)
         remove_drafts(folder)
-        return _loop(recipe, learner, grounds, folder, began, progress)
+        return _loop(recipe, learner, sets, folder, began, progress)
 
 
 def _load_checkpoint(recipe: Recipe, folder: Path, env: Any = None) -> Any:
@@ -106,8 +109,8 @@ def _check_same_site(model: Any, sources: Sources, folder: Path) -> None:
 
 def _loop(
     recipe: Recipe,
-    learner: Learner,
-    grounds: list[Ground],
+    learner: Backprop | Forecasting | Reinforcement,
+    sets: list[TrainingSet],
     folder: Path,
     began: float,
     shown: bool,
@@ -122,11 +125,11 @@ def _loop(
 
     def save(name: str) -> None:
         state["seconds"] = time.monotonic() - began
-        with replacing(folder / name) as draft:
+        with replacing(folder / name) as draft, _without_code(model):
             model.save(draft)
 
     def validate(logged: dict[str, float]) -> None:
-        gap = float(np.mean([ground.gap(partial(batch_policy, model)) for ground in grounds]))
+        gap = float(np.mean([episodes.gap(partial(batch_policy, model)) for episodes in sets]))
         best = all(gap < row["validation_gap"] for row in rows)
         seconds = round(time.monotonic() - began, 1)
         logs.add({"steps": model.num_timesteps, "seconds": seconds, "validation_gap": gap} | logged)
@@ -139,10 +142,8 @@ def _loop(
         save(CHECKPOINT)
         bar.set_postfix_str(f"gap {gap:.1%}, best {min(r['validation_gap'] for r in rows):.1%}")
 
-    title, layout = (
-        f"{recipe.algo} seed {recipe.seed}",
-        "{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
-    )
+    title = f"{recipe.algo} seed {recipe.seed}"
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
     with (
         closing(Logs(folder, rows)) as logs,
         tqdm(desc=title, total=1.0, initial=spent(), bar_format=layout, disable=not shown) as bar,
@@ -164,6 +165,18 @@ def _loop(
             bar.update(done - bar.n)
     gap = min(row["validation_gap"] for row in rows)
     return Trained(folder / MODEL, gap, model.num_timesteps, state["seconds"])
+
+
+@contextmanager
+def _without_code(model: Any) -> Iterator[None]:
+    """A model's file holds its env's layout, which would bring the cost terms' functions along."""
+    layout = (model.get_env() or model).observation_space.layout
+    costs = layout.costs
+    layout.follow(layout.playing)
+    try:
+        yield
+    finally:
+        layout.follow(layout.playing, costs)
 
 
 @contextmanager

@@ -9,11 +9,12 @@ from typing import Any
 from tqdm import tqdm
 
 from agents.loading import starting_weights
+from agents.network.rollout import check_differentiable
 from agents.network.storage import kind_of
 from agents.training.folder import saved_state
-from agents.training.grounds import open_sources
 from agents.training.recipe import Recipe
 from agents.training.run import Trained, run
+from agents.training.sets import open_sources
 from baselines.executor import run_tasks
 from v2g_gym import InputError
 from v2g_gym.files import PathLike, replacing
@@ -51,8 +52,10 @@ def train(
     recipes = {seed: dataclasses.replace(recipe, seed=seed) for seed in seeds}
     folders = {seed: Path(out, f"seed-{seed}") if len(seeds) > 1 else Path(out) for seed in seeds}
     sources = open_sources(recipe)
+    for source in filter(None, sources.values()) if recipe.algo == "bptt" else ():
+        check_differentiable(source.shape)
     start = None if recipe.start is None else starting_weights(recipe.start, recipe.problem)
-    if recipe.algo == "forecast" and start is not None and kind_of(start) != "planner":
+    if recipe.algo == "forecast" and start is not None and kind_of(start) == "charger":
         raise InputError(
             f"{recipe.start} has no forecaster to train; start from agent, or use bptt"
         )

@@ -1,6 +1,6 @@
 """Seeds of training, validation and the rest that can never be the same."""
 
-PLAY, VALIDATION, LESSONS, SETTINGS, SAMPLING = range(5)
+PLAY, VALIDATION, EXAMPLES, SETTINGS, SAMPLING = range(5)
 # NumPy reads this as [0, 256], a seed of training. Runs of format 1 keep it, to compare their gaps.
 FORMAT_1_VALIDATION = (2**40,)
 

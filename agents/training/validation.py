@@ -12,14 +12,20 @@ from v2g_gym import Layout
 from v2g_gym.engine.batch import Batch
 from v2g_gym.kernel.state import REWARD
 from v2g_gym.learn.batch import LearnBatch
+from v2g_gym.sites.source import Shape
 
 Act = Callable[[np.ndarray], np.ndarray]
+
+
+def envs_for(most: int, shape: Shape, least: int = 2) -> int:
+    """Batches shrink as episodes grow beyond the default of 25 chargers and 96 slots."""
+    return int(np.clip(most * 25 * 96 // (shape.chargers * shape.slots), least, most))
 
 
 class Validation:
     """`keywords` are those of the env. It has fewer than `most` episodes if they are large.
 
-    With a `view`, that is with `control` and `levels`, a policy plays through V2GLearn-v0.
+    With a `view`, that is with its keywords, a policy plays through V2GLearn-v0.
     """
 
     def __init__(
@@ -30,9 +36,7 @@ class Validation:
         **keywords: Any,
     ) -> None:
         self.seed, source = seed, keywords["source"]
-        episodes = int(
-            np.clip(64 * 25 * 96 // (source.shape.chargers * source.shape.slots), 4, most)
-        )
+        episodes = min(envs_for(64, source.shape, least=4), most)
         if source.split is None and source.choices:
             episodes = min(episodes, source.choices)
         unguarded: dict[str, Any] = keywords | {"guard": False}
@@ -41,8 +45,8 @@ class Validation:
         scenarios = (batch.scenario(env) for env in range(episodes))
         self.best = np.array([solve(one, "structured", progress=False).cost for one in scenarios])
         # What there is to gain in an episode; training measures its losses in this.
-        self.rooms = worst - self.best
-        self.room = max(float(self.rooms.mean()), 1e-6)
+        self.savings = worst - self.best
+        self.saving = max(float(self.savings.mean()), 1e-6)
         if view is not None:
             posed: dict[str, Any] = view | keywords | {"reward": "cost"}
             self.batch = LearnBatch(episodes, threads=1, **posed)

@@ -11,10 +11,19 @@ from agents import ChargerPolicy, V2GVecEnv, load_policy
 from agents.loading import NetworkPolicy
 from agents.network.net import ChargerNet
 from agents.network.planner.net import PlannerNet
-from agents.network.rollout import base_costs, episode_costs
+from agents.network.rollout import episode_costs
 from agents.training.family import Family
 from tests import reference
-from tests.scenarios import PHYSICS, any_scenarios, case, play, random_scenario, small, with_extras
+from tests.scenarios import (
+    PHYSICS,
+    any_scenarios,
+    case,
+    play,
+    random_scenario,
+    small,
+    with_extras,
+    with_options,
+)
 from v2g_gym.engine.batch import Batch
 from v2g_gym.model.problem import ALL_PROBLEMS
 
@@ -43,7 +52,7 @@ def check_equals_the_kernel(envs, **keywords):
         -15, 15, (batch.slots, envs, batch.layout.chargers)
     )
     costs = -sum(batch.step(request_kw.copy()).outcome[0] for request_kw in requests_kw)
-    in_torch = torch_costs(torch.tensor(requests_kw), **keywords).numpy() + base_costs(batch)
+    in_torch = torch_costs(torch.tensor(requests_kw), **keywords).numpy()
     assert in_torch == pytest.approx(costs, rel=1e-9, abs=1e-8)
 
 
@@ -55,6 +64,11 @@ def test_torch_step_equals_the_kernel(scenario):
 @pytest.mark.parametrize("problem", ALL_PROBLEMS)
 def test_torch_step_equals_the_kernel_on_a_site(problem):
     check_equals_the_kernel(4, site="realistic", problem=problem)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_torch_step_keeps_the_export_cap(seed):
+    check_equals_the_kernel(2, scenario=with_options(random_scenario(seed), seed, ["export_cap"]))
 
 
 def test_torch_step_equals_the_kernel_on_scenarios_with_their_own_rho_limits_and_tariff():
@@ -91,7 +105,8 @@ def test_the_network_sees_in_training_what_it_sees_in_the_env(kind, keywords):
     env = gym.make("V2G-v0", scenario=scenario)
     assert len(scenario.sessions) > 10
     played = -play(env, NetworkPolicy(net, batch.layout))[0]
-    assert float(cost) == pytest.approx(played - base_costs(batch)[0], rel=2e-3)
+    idle = -play(env, lambda _: np.zeros(scenario.chargers))[0]
+    assert float(cost) == pytest.approx(played, abs=2e-4 * (idle - played))
 
 
 @given(any_scenarios)

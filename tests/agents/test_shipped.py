@@ -12,7 +12,7 @@ import agents
 from agents.loading import NetworkPolicy, load_weights
 from agents.training.family import Family
 from baselines import evaluate
-from benchmarks.ship_agents import RECIPES, RUN_OF
+from benchmarks.ship_agents import RECIPES
 from tests.scenarios import play, small
 from v2g_gym import PROBLEMS, InputError
 from v2g_gym.model.problem import ALL_PROBLEMS
@@ -23,7 +23,9 @@ WEIGHTS = sorted((Path(agents.__file__).parent / "weights").glob("*.safetensors"
 @pytest.mark.parametrize("path", WEIGHTS, ids=lambda path: path.stem)
 def test_weights_are_small_and_name_their_command(path):
     assert path.stat().st_size < 500_000
-    assert load_weights(path)[1]["command"] == RECIPES[RUN_OF[path.stem]].command()
+    about, hedges = load_weights(path)[1], path.stem.startswith("realistic")
+    assert about["command"] == RECIPES["agent_realistic" if hedges else "agent"].command()
+    assert about["format"] == (3 if hedges else 2)
 
 
 def scored(episodes, *names, **keywords):
@@ -86,9 +88,25 @@ def test_the_agent_charges_before_a_limit_of_zero(problem):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_agent_realistic_beats_uncontrolled_charging_under_uncertainty(problem):
-    result = scored(6, "agent_realistic", site="realistic", problem=problem)
-    assert result["agent_realistic"]["gap"] < 1
+def test_agent_realistic_comes_near_the_bound(problem):
+    result = scored(10, "agent_realistic", site="realistic", problem=problem, bound=True)
+    assert 0 < result["agent_realistic"]["avoidable_gap"] < 0.11
+
+
+@pytest.mark.parametrize("name", ["agent", "agent_realistic"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"min_current_a": 6, "current_step_a": 1, "phases": 3},
+        {"max_phase_current_a": 40, "max_export_kw": 0, "pv_kwp": 30},
+    ],
+    ids=["steps", "grid"],
+)
+def test_the_agents_serve_their_cars_under_real_limits(name, options):
+    result = scored(4, name, site="residential", chargers=12, slot_minutes=30, **options)
+    agent, best = result[name], result["optimal"]
+    assert agent["shortfall_kwh"] - best["shortfall_kwh"] <= 0.002 * agent["requested_kwh"]
+    assert agent["corrected_kwh"] < 0.01 and agent["gap"] < (0.15 if name == "agent" else 0.6)
 
 
 def test_the_agent_follows_a_replayed_problem_and_one_network_refuses_it():

@@ -1,5 +1,9 @@
+import base64
 import csv
 import dataclasses
+import itertools
+import json
+import shlex
 import signal
 import subprocess
 import sys
@@ -12,17 +16,19 @@ import pytest
 from stable_baselines3 import DQN, PPO, SAC, TD3
 
 from agents import Recipe, load_policy, train
-from agents.network.planner.forecast import Forecaster
+from agents.cli import options
+from agents.network.planner.net import PlannerNet
 from agents.training import logs, streams
+from agents.training.examples import draw_examples
 from agents.training.learners import Backprop
-from agents.training.lessons import draw_lessons
 from baselines import evaluate
 from tests.scenarios import small
-from v2g_gym import InputError
+from v2g_gym import CarCost, InputError
 from v2g_gym.engine.batch import Batch
 
 COARSE = {"slot_minutes": 120}
 QUICK = Recipe(problem="user_friendly", chargers=(6,), steps=48 * 12 * 6, env_keywords=COARSE)
+VIEW_STEPS = {"ppo": 40_000, "sac": 10_000, "dqn": 60_000}
 ONE_STEP = dataclasses.replace(QUICK, steps=1)
 
 
@@ -146,9 +152,18 @@ def test_a_time_budget_ends_training(tmp_path):
 
 def test_the_forecaster_alone_learns_a_site_s_habits(tmp_path):
     train(dataclasses.replace(QUICK, algo="forecast", network="", steps=64 * 12 * 40), tmp_path)
-    lessons = draw_lessons(Batch(64, chargers=6, split="test", **COARSE), (0,), each=12)
-    taught = load_policy(tmp_path / "checkpoint.zip").trained_for("user_friendly").forecaster
-    assert lessons.loss(taught) < 0.8 * lessons.loss(Forecaster())
+    examples = draw_examples(Batch(64, chargers=6, split="test", **COARSE), (0,), each=12)
+    taught = load_policy(tmp_path / "checkpoint.zip").trained_for("user_friendly")
+    assert examples.loss(taught) < 0.8 * examples.loss(PlannerNet())
+
+
+def test_a_survival_network_starts_from_a_planner_and_learns_when_drivers_leave(tmp_path):
+    keywords = COARSE | {"stated_departure": 2.0}
+    changes = {"algo": "forecast", "network": "survival", "start": "agent", "steps": 64 * 12 * 20}
+    train(dataclasses.replace(QUICK, env_keywords=keywords, **changes), tmp_path, progress=False)
+    first, *_, last = log_of(tmp_path)
+    assert last["validation_gap"] < 0.9 * first["validation_gap"]
+    assert load_policy(tmp_path / "weights.safetensors").trained_for("user_friendly").survival
 
 
 @pytest.mark.parametrize(
@@ -157,10 +172,68 @@ def test_the_forecaster_alone_learns_a_site_s_habits(tmp_path):
 def test_a_plain_network_trains_on_a_view_and_is_scored_there(tmp_path, algo, view, loader):
     recipe = Recipe(algo, "user_friendly", chargers=(6,), steps=1, env_keywords=COARSE, view=view)
     (trained,) = train(recipe, tmp_path, progress=False)
-    assert loader.load(trained.model).observation_space.posing.control == (view or "car")
-    train(dataclasses.replace(recipe, steps=trained.steps + 1), tmp_path, progress=False)
-    assert log_of(tmp_path)[-1]["steps"] > trained.steps
-    assert np.isfinite(gap_of(load_policy(tmp_path)))
+    assert loader.load(trained.model).observation_space.view.control == (view or "car")
+    (trained,) = train(
+        dataclasses.replace(recipe, steps=VIEW_STEPS[algo]), tmp_path, progress=False
+    )
+    assert trained.gap < 0.8 * log_of(tmp_path)[0]["validation_gap"]
+    assert gap_of(load_policy(tmp_path)) < 0.8 * gap_of("steady_rate")
+
+
+def heat(scale):
+    return [CarCost("heat", lambda car, ops: scale * ops.square(car.power_kw))]
+
+
+OPTIONS = {"min_current_a": 6, "current_step_a": 1, "max_phase_current_a": 20, "max_export_kw": 0}
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"algo": "ppo"},
+        {"algo": "sac", "start": "agent_realistic"},
+        {"algo": "td3"},
+        {"algo": "ppo", "view": "car", "hedge": True},
+    ],
+    ids=lambda arguments: "-".join(map(str, arguments.values())),
+)
+def test_every_option_trains_and_a_folder_names_a_term_without_its_code(tmp_path, arguments):
+    def recipe(scale, steps):
+        scenario = small({"target_kwh": 30}, {"target_kwh": 26, "stated_departure": 6})
+        keywords = OPTIONS | {"costs": heat(scale)}
+        return Recipe(scenarios=[scenario], steps=steps, env_keywords=keywords, **arguments)
+
+    (first,) = train(recipe(0.1, 1), tmp_path, progress=False)
+    (second,) = train(recipe(0.1, first.steps + 1), tmp_path, progress=False)
+    assert second.steps > first.steps and -1e-6 < second.gap < np.inf
+    for name in ("model.zip", "checkpoint.zip"):
+        with zipfile.ZipFile(tmp_path / name) as archive:
+            data = json.loads(archive.read("data"))
+        assert '"name" = "heat"' in data["v2g_run"]["command"]
+        assert b"heat" not in base64.b64decode(data["observation_space"][":serialized:"])
+    with pytest.raises(InputError, match="changed since the run"):
+        train(recipe(0.2, 1), tmp_path, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "named"),
+    [
+        ({"costs": heat(1)}, "own cost terms"),
+        ({"min_current_a": 6}, "a minimum current"),
+        ({"max_phase_current_a": 20}, "phase limits"),
+    ],
+)
+def test_bptt_refuses_what_it_cannot_differentiate(tmp_path, keywords, named):
+    with pytest.raises(InputError, match=f"{named}.*; use --algo ppo"):
+        train(Recipe(env_keywords=keywords), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_recorded_command_gives_its_settings_back():
+    keywords = {"battery": {"capacity_kwh": 50, "power_kw": 20}, "costs": [{"name": "reserve"}]}
+    words = shlex.split(Recipe("ppo", env_keywords=keywords).command())
+    settings = [word for flag, word in itertools.pairwise(words) if flag == "--set"]
+    assert options.env_keywords(settings) == keywords
 
 
 def test_scenarios_train_with_their_own_problem_and_may_not_change(tmp_path):

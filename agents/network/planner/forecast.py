@@ -15,15 +15,16 @@ from agents.network.planner.kernel.tables import RISK_HOURS
 from agents.network.trunk import silent_head
 from v2g_gym import Layout, View
 
-# Cars to come are grouped by the hours until they arrive, and by whether they stay long.
+# Cars to come are grouped by the hours until they arrive, and by whether they stay long. The small
+# offsets, here and in the spans, keep whole slots off the edges.
 LEAD_HOURS = np.array([0, 0.34, 1, 2, 4, 6, 9, 12, 16, 20, 24, 36, 48]) + 1e-3
 LONG_STAY_HOURS = 6.0
 GROUPS = 2 * (len(LEAD_HOURS) - 1)
-CUES, _WIDTH = 63, 160
+FEATURES, _WIDTH = 63, 160
 _SPAN_HOURS = (0.35, 1.01, 2.01, 4.01, 8.01, 16.01)
 
 
-class Forecast(NamedTuple):
+class TrafficForecast(NamedTuple):
     """Logarithms, each (B, GROUPS) unless stated. The groups alternate short and long stays."""
 
     demand: Tensor  # kWh that arrive in an hour, over the site's `nameplate_kw`
@@ -38,17 +39,19 @@ class Forecaster(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.first, self.second = nn.Linear(CUES, _WIDTH), nn.Linear(_WIDTH, _WIDTH)
+        self.first, self.second = nn.Linear(FEATURES, _WIDTH), nn.Linear(_WIDTH, _WIDTH)
         self.head = silent_head(_WIDTH, 3 * GROUPS + len(RISK_HOURS) + 2)
 
-    def forward(self, cues: Tensor) -> Forecast:
-        hidden = nn.functional.silu(self.first(cues))
+    def forward(self, features: Tensor) -> TrafficForecast:
+        hidden = nn.functional.silu(self.first(features))
         outputs = self.head(hidden + nn.functional.silu(self.second(hidden)))
         demand, stay, slack, leaving, odds = outputs.split(
             [*3 * [GROUPS], len(RISK_HOURS) + 1, 1], 1
         )
+        # The offsets are the untrained forecast: 0.1% of nameplate, for 3 or 10 hours, with a slack
+        # of e; a driver in 20 leaves early each hour, and the odds of such a site are 1 to 20.
         stay = stay + stay.new_tensor([1.0, 2.3]).repeat(GROUPS // 2)
-        return Forecast(demand - 7, stay, slack + 1, leaving - 3, odds[:, 0] - 3)
+        return TrafficForecast(demand - 7, stay, slack + 1, leaving - 3, odds[:, 0] - 3)
 
 
 def cars_only(layout: Layout, view: View) -> View:
@@ -78,14 +81,14 @@ def lead_slots(view: View) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(last[:, :-1] + 1, 2, axis=1), np.repeat(np.diff(last), 2, axis=1)
 
 
-def cues(layout: Layout, view: View) -> np.ndarray:
-    """The forecaster's inputs, (B, CUES)."""
+def features(layout: Layout, view: View) -> np.ndarray:
+    """The forecaster's inputs, (B, FEATURES), each shifted and scaled to be about ±1."""
     view = cars_only(layout, view)
-    named = _clock_cues(view) | _car_cues(layout, view) | _site_cues(layout, view)
+    named = _clock_features(view) | _car_features(layout, view) | _site_features(layout, view)
     return np.stack(list(named.values()), axis=1).clip(-6, 6).astype(np.float32)
 
 
-def _clock_cues(view: View) -> dict[str, np.ndarray]:
+def _clock_features(view: View) -> dict[str, np.ndarray]:
     hours_left = view.slots_left * view.slot_hours
     now, end = view.hour * (np.pi / 12), (view.hour + hours_left) * (np.pi / 12)
     return {
@@ -99,14 +102,14 @@ def _clock_cues(view: View) -> dict[str, np.ndarray]:
     }
 
 
-def _car_cues(layout: Layout, view: View) -> dict[str, np.ndarray]:
+def _car_features(layout: Layout, view: View) -> dict[str, np.ndarray]:
     def mean(values: np.ndarray) -> np.ndarray:
         return over_cars(view, values)
 
     def spread(values: np.ndarray) -> np.ndarray:
         return mean(np.abs(values - mean(values)[:, None]))
 
-    def taken(which: np.ndarray) -> np.ndarray:
+    def share(which: np.ndarray) -> np.ndarray:
         return 3 * np.sqrt((which & view.plugged).sum(axis=1) / car_chargers(layout)) - 1
 
     h, full_kw = view.slot_hours[:, None], view.full_power_kw.clip(min=1e-30)
@@ -116,10 +119,10 @@ def _car_cues(layout: Layout, view: View) -> dict[str, np.ndarray]:
     fresh = view.plugged & (stayed < left / 4)
     fresh_hours = np.abs(view.target_gap_kwh) / full_kw * fresh
     return {
-        "occupied": taken(view.plugged),
+        "occupied": share(view.plugged),
         "vacant": np.sqrt(1 - view.plugged.sum(axis=1) / car_chargers(layout)),
-        **{f"came within {hours} h": taken(stayed < hours) for hours in _SPAN_HOURS},
-        **{f"leave within {hours} h": taken(left < hours) for hours in _SPAN_HOURS},
+        **{f"came within {hours} h": share(stayed < hours) for hours in _SPAN_HOURS},
+        **{f"leave within {hours} h": share(left < hours) for hours in _SPAN_HOURS},
         "due to leave": 4 * mean(view.departure_slots == 1),
         "stay to the end": mean(view.departure_slots == view.slots_left[:, None]),
         "stay": mean(_log(stayed + left)) - 2,
@@ -139,7 +142,7 @@ def _car_cues(layout: Layout, view: View) -> dict[str, np.ndarray]:
     }
 
 
-def _site_cues(layout: Layout, view: View) -> dict[str, np.ndarray]:
+def _site_features(layout: Layout, view: View) -> dict[str, np.ndarray]:
     site_kw, shown = nameplate_kw(layout, view), view.slots_left.clip(1, layout.forecast_slots)
     seen = np.arange(layout.forecast_slots) < shown[:, None]
 
@@ -151,10 +154,8 @@ def _site_cues(layout: Layout, view: View) -> dict[str, np.ndarray]:
         rise_kw = view.base_load_kw[np.arange(len(slot)), slot] - view.base_load_kw[:, 0]
         return rise_kw / (load_swing_kw + 0.01 * site_kw)
 
-    load_swing_kw, limit = (
-        swing(view.base_load_kw),
-        (view.site_max_kw / site_kw[:, None]).clip(0, 1),
-    )
+    load_swing_kw = swing(view.base_load_kw)
+    limit = (view.site_max_kw / site_kw[:, None]).clip(0, 1)
     return {
         "chargers": np.full(len(site_kw), np.log(car_chargers(layout)).clip(max=5.5) - 3),
         "feeders": np.full(len(site_kw), bool(layout.feeders)),

@@ -1,6 +1,6 @@
 """The planner network: a learned forecast, a plan, a learned correction, and the guard."""
 
-from typing import Any
+import logging
 
 import numpy as np
 import torch
@@ -8,17 +8,17 @@ from torch import Tensor
 
 from agents.network.features import feeder_pressure
 from agents.network.frame import Decision, Frame, Network
-from agents.network.planner.forecast import Forecaster, cues
-from agents.network.planner.plan import Plan, make_plan
+from agents.network.guard import ROUNDING, guard, in_numpy
+from agents.network.planner.forecast import Forecaster, features
+from agents.network.planner.plan import CoarsePlan, Presence, make_plan
+from agents.network.planner.survival import SurvivalModel
 from agents.network.projection import clip, project, total_by
 from agents.network.trunk import WIDTH, Trunk, columns, silent_head
 from baselines.reach import floor_kw, power_for_kw, power_interval_kw
-from v2g_gym import View
-from v2g_gym.engine.guard import guarded
 
 _CAR_INPUTS, _SITE_INPUTS = 26, 15
-_READ = ("power_kw", "taken", "pressed", "midway_kw", "cost_rise")
-_ROUNDING = 1e-4  # of a car's full power
+_READ = ("power_kw", "feedback", "bound_dual", "midway_kw", "cost_rise")
+log = logging.getLogger("v2g_gym")
 
 
 class PlannerNet(Network):
@@ -28,18 +28,31 @@ class PlannerNet(Network):
     """
 
     kind = "planner"
+    _unplanned = ""  # the cost terms that it last warned of
 
     def __init__(self, width: int = WIDTH) -> None:
         super().__init__()
         self.forecaster = Forecaster()
         self.trunk, self.head = Trunk(_CAR_INPUTS, _SITE_INPUTS, width), silent_head(width, 4)
 
+    def presence(self, site: Tensor) -> Presence | None:
+        """None, as it plans until the stated departures."""
+        return None
+
     def forward(self, frame: Frame) -> Decision:
-        cars, layout, view = frame.cars, frame.layout, _in_numpy(frame.view)
+        cars, layout, view = frame.cars, frame.layout, in_numpy(frame.view)
         h, full_kw = cars.slot_hours, cars.full_power_kw
+        if (names := ", ".join(cost.name for cost in layout.costs)) not in ("", self._unplanned):
+            self._unplanned = names
+            log.warning(
+                "the agent's plan cannot see the cost terms %s, though it pays them; mpc plans "
+                "with them, and `v2g train --algo ppo` learns them",
+                names,
+            )
         with torch.no_grad():
-            forecast = self.forecaster(torch.from_numpy(cues(layout, view)).to(h))
-        plan = make_plan(layout, view, frame.rho.cpu().numpy(), forecast)
+            site = torch.from_numpy(features(layout, view)).to(h)
+            forecast, presence = self.forecaster(site), self.presence(site)
+        plan = make_plan(layout, view, frame.rho.cpu().numpy(), forecast, presence)
         planned = _tensors(plan.cars, h, _READ)
 
         low_kw, high_kw = power_interval_kw(cars, h)
@@ -54,15 +67,17 @@ class PlannerNet(Network):
             powers_kw = {"plan": plan_kw, "least": least_kw, "low": low_kw, "high": high_kw}
             wish_kw = plan_kw + self._correction_kw(frame, plan, planned, powers_kw, free_kw)
         power_kw = project(wish_kw, least_kw, high_kw, frame.levels())
-        safe_kw, guard_kw = _guard(frame, view, power_kw.detach())
-        kept = (safe_kw - power_kw).abs() <= _ROUNDING * full_kw
+        if presence and not (layout.discrete or layout.grid):  # the guard would trust the drivers
+            return Decision(power_kw, wish_kw, least_kw, high_kw)
+        safe_kw, guard_kw = guard(frame, view, power_kw)
+        kept = (safe_kw - power_kw).abs() <= ROUNDING * full_kw
         power_kw = safe_kw + (power_kw - power_kw.detach()).where(kept, drift_kw)
         return Decision(power_kw, wish_kw, guard_kw.minimum(high_kw), high_kw)
 
     def _correction_kw(
         self,
         frame: Frame,
-        plan: Plan,
+        plan: CoarsePlan,
         planned: dict[str, Tensor],
         given_kw: dict[str, Tensor],
         free_kw: Tensor,
@@ -77,14 +92,27 @@ class PlannerNet(Network):
         hidden, _ = self.trunk(frame, *_inputs(frame, plan, planned, powers_kw))
         directions_kw = {
             "plain": 0.25 * full_kw,
-            "as far as it is cheap": 0.25 * full_kw.minimum(0.25 * _ease_kw(frame, plan)),
+            "as far as it is cheap": 0.25 * full_kw.minimum(0.25 * _sensitivity_kw(frame, plan)),
             "to the steady rate": clip(steady_kw, *bounds_kw) - plan_kw,
             "to full power, under the peak": _within(frame, eager_kw - plan_kw, free_kw),
         }
         return (self.head(hidden) * columns(directions_kw)).sum(dim=1)
 
 
-def _free_kw(frame: Frame, plan: Plan, plan_kw: Tensor) -> Tensor:
+class SurvivalNet(PlannerNet):
+    """A planner for unreliable drivers, which weights each car by the chance that it is there."""
+
+    kind = "survival"
+
+    def __init__(self, width: int = WIDTH) -> None:
+        super().__init__(width)
+        self.survival = SurvivalModel()
+
+    def presence(self, site: Tensor) -> Presence:
+        return lambda rows, cars, slots: self.survival.presence(site[rows], cars, slots)
+
+
+def _free_kw(frame: Frame, plan: CoarsePlan, plan_kw: Tensor) -> Tensor:
     """How much more each site could draw now without raising the planned peak, if that costs."""
     sites, view = _tensors(plan.sites, plan_kw, ("per_peak_kw", "peak_rise_kw")), frame.view
     load_kw = view.base_load_kw[:, 0] + total_by(plan_kw, frame.cars.site, len(frame.counts))
@@ -97,7 +125,9 @@ def _within(frame: Frame, more_kw: Tensor, free_kw: Tensor) -> Tensor:
     return more_kw * (free_kw / total_kw.clamp(min=1e-30)).clamp(max=1)[frame.cars.site]
 
 
-def _drift_kw(frame: Frame, plan: Plan, planned: dict[str, Tensor], free_kw: Tensor) -> Tensor:
+def _drift_kw(
+    frame: Frame, plan: CoarsePlan, planned: dict[str, Tensor], free_kw: Tensor
+) -> Tensor:
     """Zeros with the plan's gradient, roughly: the solver itself is not differentiated.
 
     A car's power follows its own need. While the site sits at the peak so far, the cars that are
@@ -105,44 +135,27 @@ def _drift_kw(frame: Frame, plan: Plan, planned: dict[str, Tensor], free_kw: Ten
     """
     cars, peak_kw, count = frame.cars, frame.view.peak_kw, len(frame.counts)
     more_kwh = cars.need_kwh - cars.need_kwh.detach()
-    drift_kw = planned["taken"] * more_kwh / (cars.slot_hours * cars.charge_efficiency)
+    drift_kw = planned["feedback"] * more_kwh / (cars.slot_hours * cars.charge_efficiency)
     if not drift_kw.requires_grad or not frame.layout.tariff:
         return drift_kw
     rise_kw = torch.from_numpy(plan.sites["peak_rise_kw"].copy()).to(free_kw)
     pinned = free_kw + rise_kw < 1e-3 * total_by(cars.full_power_kw, cars.site, count)
-    movable = (pinned[cars.site] & (planned["pressed"].abs() < 1e-2)).to(drift_kw)
+    movable = (pinned[cars.site] & (planned["bound_dual"].abs() < 1e-2)).to(drift_kw)
     share = movable / total_by(movable, cars.site, count).clamp(min=1)[cars.site]
     miss_kw = peak_kw - peak_kw.detach() - total_by(drift_kw, cars.site, count)
     return drift_kw + share * miss_kw[cars.site]
 
 
-def _guard(frame: Frame, view: View, request_kw: Tensor) -> tuple[Tensor, Tensor]:
-    """The guard's power and floor for each car.
-
-    The guard counts on charging alone. Where that cannot serve all cars, a plan that has one
-    battery feed another delivers more, and stands.
-    """
-    asked_kw = frame.by_charger(request_kw).cpu().numpy().astype(np.float64)
-    power_kw, least_kw = guarded(frame.layout, view, asked_kw)
-    limit_kw, rounding_kw = view.site_max_kw[:, 0], _ROUNDING * view.full_power_kw.sum(axis=1)
-    no_slack = least_kw.clip(min=0).sum(axis=1) > limit_kw - rounding_kw
-    feeds = (no_slack & (asked_kw.clip(min=0).sum(axis=1) > limit_kw + rounding_kw))[:, None]
-    power_kw = np.where(feeds, asked_kw, power_kw)
-    both = np.stack([power_kw[view.plugged], np.minimum(least_kw, power_kw)[view.plugged]])
-    safe_kw, guard_kw = torch.from_numpy(both).to(request_kw)
-    return safe_kw, guard_kw
-
-
-def _ease_kw(frame: Frame, plan: Plan) -> Tensor:
+def _sensitivity_kw(frame: Frame, plan: CoarsePlan) -> Tensor:
     """The change in every car's power that would move its marginal cost by the price unit."""
     site = plan.sites[frame.cars.site.cpu().numpy()]
     curvature = 2 * (plan.cars["per_kw2"] + site["per_kw2"] * site["stays"])
-    ease_kw = site["unit"] / (curvature + 1e-9 * site["unit"]).clip(min=1e-300)
-    return torch.from_numpy(ease_kw).to(frame.counts)
+    change_kw = site["unit"] / (curvature + 1e-9 * site["unit"]).clip(min=1e-300)
+    return torch.from_numpy(change_kw).to(frame.counts)
 
 
 def _inputs(
-    frame: Frame, plan: Plan, planned: dict[str, Tensor], powers_kw: dict[str, Tensor]
+    frame: Frame, plan: CoarsePlan, planned: dict[str, Tensor], powers_kw: dict[str, Tensor]
 ) -> tuple[Tensor, Tensor]:
     cars, view, sites = frame.cars, frame.view, plan.sites
     site, h, full_kw, count = cars.site, cars.slot_hours, cars.full_power_kw, len(sites)
@@ -171,9 +184,9 @@ def _inputs(
         "taper": 4 * (1 - cars.taper_start),
         "size": full_kw * frame.counts[site] / all_kw[site] - 1,
         "feeder": feeder_pressure(frame, powers_kw["eager"].detach(), 1e-30),
-        "ease": (_ease_kw(frame, plan) / full_kw).clamp(1e-2, 1e2).log(),
-        "taken": 4 * planned["taken"],
-        "pressed": 20 * planned["pressed"],
+        "sensitivity": (_sensitivity_kw(frame, plan) / full_kw).clamp(1e-2, 1e2).log(),
+        "feedback": 4 * planned["feedback"],
+        "bound_dual": 20 * planned["bound_dual"],
         "cost rise": 10 * planned["cost_rise"],
     }
 
@@ -208,10 +221,3 @@ def _inputs(
 
 def _tensors(table: np.ndarray, like: Tensor, names: tuple[str, ...]) -> dict[str, Tensor]:
     return {name: torch.from_numpy(table[name].copy()).to(like) for name in names}
-
-
-def _in_numpy(view: View) -> View:
-    fields: dict[str, Any] = {
-        name: value.detach().cpu().numpy() for name, value in vars(view).items()
-    }
-    return View(**{k: v if k == "plugged" else v.astype(np.float64) for k, v in fields.items()})

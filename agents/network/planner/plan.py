@@ -3,13 +3,15 @@
 It reads only the coefficients of the general form, so it serves every problem.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.network.planner.forecast import (
     GROUPS,
-    Forecast,
+    TrafficForecast,
     car_chargers,
     cars_only,
     lead_slots,
@@ -18,28 +20,41 @@ from agents.network.planner.forecast import (
 )
 from agents.network.planner.kernel.program import plan_sites
 from agents.network.planner.kernel.tables import SITE, SLOT, STAY, new_work
-from baselines.reach import deferrable_kwh, power_interval_kw
+from agents.network.planner.limits import feeder_shares, tightest_rows
+from baselines.reach import deferrable_kwh, power_interval_kw, power_limits_kw
 from v2g_gym import Layout, View
+from v2g_gym.kernel.costs import ramp_sum
+from v2g_gym.model.charger import least_on_kw
 from v2g_gym.model.problem import car_costs, site_costs
 
 Fields = dict[str, np.ndarray]
-GROWTH, TOLERANCE = 0.4, 1e-4
+Presence = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # as `SurvivalModel.presence`
 _LONGEST_HOURS = 48.0  # a stay beyond this owes its share by then
 _STAND_IN_WORTH = 0.8  # of rho, so that a car that is here comes before one that may come
-_LEAST_CARS = 0.02
+_LEAST_CARS = 0.02  # of a stand-in, times the root of the cars present; fewer change no plan
+_UNLIKELY, _SURE = 0.02, 0.92  # chances of presence: where a plan ends, and what it counts on
+_MOST_FEEDERS = 16  # with more, a few rows would leave most of them unseen
+_ALIKE = ("taper", "lost_share", "per_price", "per_discharged_kw", "per_waiting")
 _STRETCH = 2.0  # the plan lasts this many times the longest stay, for the sake of cars to come
 
 
-class Plan(NamedTuple):
+class CoarsePlan(NamedTuple):
     cars: np.ndarray  # a `STAY` for each car plugged in, by observation and charger
     sites: np.ndarray  # a `SITE` for each observation
     expected_share: np.ndarray  # of the planned energy, that of cars to come
 
 
-def make_plan(layout: Layout, view: View, rho: np.ndarray, forecast: Forecast) -> Plan:
+def make_plan(
+    layout: Layout,
+    view: View,
+    rho: np.ndarray,
+    forecast: TrafficForecast,
+    presence: Presence | None = None,
+) -> CoarsePlan:
     """`view` holds a batch, in NumPy, and `rho` that of each observation."""
-    sites, series = _outlook(layout, view, forecast)
-    present = _present(layout, view, rho, sites["horizon"][:, None])
+    sites, series = _outlook(layout, view, forecast, hedged := presence is not None)
+    feeder_rows = hedged and 0 < len(layout.feeders) <= _MOST_FEEDERS
+    present = _present(layout, view, rho, sites["horizon"][:, None], hedged, feeder_rows)
     expected = _expected(layout, view, forecast, present, sites["horizon"][:, None])
     chargers, names = layout.chargers, STAY.names or ()
     fields = np.zeros((len(names), len(sites), chargers + GROUPS))
@@ -49,12 +64,39 @@ def make_plan(layout: Layout, view: View, rho: np.ndarray, forecast: Forecast) -
     used = by_name["end"] > by_name["start"]
     stays = np.ascontiguousarray(fields[:, used].T).view(STAY).reshape(-1)
     sites["stays"] = used.sum(axis=1)
-    plan_sites(sites, series, stays, tuple(new_work(sites["stays"].max())), GROWTH, TOLERANCE)
+    gone = _hedge(sites, stays, presence) if presence else np.zeros((len(stays), 0))
+    weights, rooms, sites["rows"] = tightest_rows(layout, view, feeder_rows)
+    work = tuple(new_work(sites["stays"].max(), sites["rows"].max()))
+    plan_sites(sites, series, rooms, stays, np.ascontiguousarray(weights[used]), gone, work)
 
     cars = np.zeros(view.plugged.sum(), STAY)  # one that has no power gets no plan
     cars[used[:, :chargers][view.plugged]] = stays[np.nonzero(used)[1] < chargers]
     need = by_name["need"].clip(min=0) * used
-    return Plan(cars, sites, need[:, chargers:].sum(axis=1) / need.sum(axis=1).clip(min=1e-30))
+    expected_share = need[:, chargers:].sum(axis=1) / need.sum(axis=1).clip(min=1e-30)
+    return CoarsePlan(cars, sites, expected_share)
+
+
+def _hedge(sites: np.ndarray, stays: np.ndarray, presence: Presence) -> np.ndarray:
+    """Let each stay last while its car may be there. Returns the chances that it has gone."""
+    at = np.repeat(np.arange(len(sites)), sites["stays"])
+    h, horizon, unsure = sites["slot_hours"][at], sites["horizon"][at], stays["may_leave"] > 0
+    start, arrival, stated = stays["start"], stays["arrival"], stays["departure"]
+    spans = (start - arrival, stated - start, stays["target"] / stays["full_kw"])
+    known = np.stack([sites["hour"][at] + arrival * h, *(span * h for span in spans), h])
+    slots = np.arange(np.maximum(horizon, np.minimum(stated, _LONGEST_HOURS / h)).max(initial=1))
+    there = presence(at, known, slots - start[:, None])
+
+    def slots_above(chance: Any) -> np.ndarray:
+        return (there > np.reshape(chance, (-1, 1))).sum(axis=1)
+
+    # A stay past the horizon owes its share there, which is larger if it ends sooner than stated.
+    soon = slots_above(_SURE * there[np.arange(len(at)), horizon.astype(int) - 1]).clip(max=stated)
+    excused, as_stated = ((end - horizon) / (end - arrival) for end in (soon, stated))
+    more = (stays["target"] - stays["need"]).clip(min=0) * (1 - excused / as_stated.clip(min=1e-9))
+    stays["need"] += more * (unsure & (stated > horizon))
+    stays["end"][unsure] = np.minimum(slots_above(_UNLIKELY), horizon)[unsure]
+    stays["departure"] = np.where(unsure & (slots_above(0.5) < horizon), slots_above(0.5), stated)
+    return (1 - there) * unsure[:, None]
 
 
 def _table(kind: np.dtype, fields: Fields) -> np.ndarray:
@@ -64,14 +106,17 @@ def _table(kind: np.dtype, fields: Fields) -> np.ndarray:
     return table
 
 
-def _outlook(layout: Layout, view: View, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
+def _outlook(
+    layout: Layout, view: View, forecast: TrafficForecast, hedged: bool
+) -> tuple[np.ndarray, np.ndarray]:
     h = view.slot_hours
     cost = site_costs(layout.playing, view, h)
     # A peak that is set after the last car has left still decides how high the cars may go.
-    wanted = np.maximum(_STRETCH * view.deadline_slots.max(axis=1), (cost.per_peak_kw > 0) * 24 / h)
+    whole_day = (cost.per_peak_kw > 0) | hedged
+    wanted = np.maximum(_STRETCH * view.deadline_slots.max(axis=1), whole_day * 24 / h)
     horizon = np.minimum(np.ceil(np.minimum(wanted, _LONGEST_HOURS / h) - 1e-3), view.slots_left)
-    # Hedging costs so much that it waits for odds of 7 to 1, and is whole at 20 to 1.
-    distrust = (forecast.unreliable - 2).clamp(0, 1)[:, None]
+    # Without a survival model, hedging costs so much that it waits for odds of 7 to 1.
+    distrust = (forecast.unreliable - 2).clamp(0, 1)[:, None] * (not hedged)
     sites = {
         "slot_hours": h,
         "hour": view.hour,
@@ -94,66 +139,56 @@ def _outlook(layout: Layout, view: View, forecast: Forecast) -> tuple[np.ndarray
     return _table(SITE, sites), _table(SLOT, series)
 
 
-def _present(layout: Layout, view: View, rho: np.ndarray, horizon: np.ndarray) -> Fields:
+def _present(
+    layout: Layout,
+    view: View,
+    rho: np.ndarray,
+    horizon: np.ndarray,
+    hedged: bool,
+    feeder_rows: bool,
+) -> Fields:
     h, problem = view.slot_hours[:, None], layout.playing
     cost, deadline = car_costs(problem, view, h), view.deadline_slots
     end = np.minimum(deadline, horizon) * (view.full_power_kw > 0)
     kwh = h * view.charge_efficiency  # stored by a kW-slot at the meter
     later = np.maximum(deadline - 1, 1)
-    # The taper is spread evenly over the later slots, which leaves today's floor as it is.
-    high_kw = deferrable_kwh(view, later, h) / (kwh * later)
     steady_kw = view.need_kwh / (kwh * np.maximum(deadline, 1))
-    low_now_kw, high_now_kw = power_interval_kw(view, h)
-    low_kw, high_kw = _feeder_shares(layout, view, steady_kw, view.min_power_kw, high_kw)
-    stay, stayed_at_end = view.stayed_slots + view.departure_slots, view.stayed_slots + deadline
-    ramp_sum = stayed_at_end * (stayed_at_end - 1) / (2 * np.maximum(stay, 1))
+    (low_now_kw, high_now_kw), (low_kw, high_kw) = power_interval_kw(view, h), power_limits_kw(view)
+    knee_kwh = view.capacity_kwh * (1 - view.taper_start)
+    if not hedged:  # the taper is spread over the later slots, which leaves today's floor as it is
+        high_kw = deferrable_kwh(view, later, h) / (kwh * later)
+    if layout.feeders and not feeder_rows:
+        low_kw, high_kw = feeder_shares(layout, view, steady_kw, low_kw, high_kw)
+    # Under its minimum a car must take turns, so its wear is linear there and no longer quadratic.
+    linear_kw = least_on_kw(view) if layout.discrete else 0.0
+    times = {"arrival": -view.stayed_slots, "departure": view.departure_slots.clip(min=1)}
+    ramps = ramp_sum(SimpleNamespace(**times), deadline - 1)
     return {
         "start": 0 * end,
         "end": end,
         "may_leave": cars_only(layout, view).plugged,
-        "arrival": -view.stayed_slots,
-        "departure": view.departure_slots,
+        **times,
         "need": steady_kw * end,
         "target": view.target_gap_kwh / kwh,
         "room": view.room_kwh / kwh,
         "spare": view.spare_kwh / kwh,
+        "full_kw": view.full_power_kw,
+        "taper": hedged * (view.max_power_kw * kwh / knee_kwh.clip(min=1e-30)).clip(max=1),
         "low_now_kw": low_now_kw,
         "high_now_kw": high_now_kw,
         "low_kw": low_kw,
         "high_kw": high_kw,
         "lost_share": 1 / (view.charge_efficiency * view.discharge_efficiency) - 1,
         "per_price": cost.per_price,
-        "per_discharged_kw": cost.per_discharged_kw,
-        "per_kw2": cost.per_kw2,
+        "per_discharged_kw": cost.per_discharged_kw + 2 * cost.per_kw2 * linear_kw,
+        "per_kw2": cost.per_kw2 * (1 - linear_kw / view.full_power_kw.clip(min=1e-30)).clip(min=0),
         "per_waiting": cost.per_waiting_kwh * kwh,
-        "per_short": (rho[:, None] + cost.per_late_kwh * ramp_sum) * kwh,
+        "per_short": (rho[:, None] + cost.per_late_kwh * ramps) * kwh,
     }
 
 
-def _feeder_shares(
-    layout: Layout, view: View, steady_kw: np.ndarray, low_kw: np.ndarray, high_kw: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Later power limits, within each car's share of its feeders. The needier get more."""
-    if not layout.feeders:
-        return low_kw, high_kw
-    member = np.zeros((len(layout.feeders), layout.chargers))
-    for feeder, chargers in enumerate(layout.feeders):
-        member[feeder, list(chargers)] = 1
-    claim_kw = steady_kw.clip(0, high_kw) + 0.2 * view.full_power_kw
-    shown = np.minimum(view.deadline_slots.max(axis=1), layout.feeder_slots).clip(min=1)
-    weight = (np.arange(layout.feeder_slots) < shown[:, None]) / shown[:, None]
-    limits_kw = (view.feeder_kw.clip(-1e12, 1e12) * weight[:, None, None]).sum(axis=-1)
-    bounds = []
-    for limit_kw, own_kw in ((-limits_kw[..., 0], -low_kw), (limits_kw[..., 1], high_kw)):
-        share = limit_kw.clip(min=0) / (claim_kw @ member.T).clip(min=1e-30)
-        share[own_kw @ member.T <= limit_kw] = 1e30
-        least = np.where(member > 0, share[..., None], 1e30).min(axis=1)
-        bounds.append(np.minimum(own_kw, least * claim_kw))
-    return -bounds[0], bounds[1]
-
-
 def _expected(
-    layout: Layout, view: View, forecast: Forecast, present: Fields, horizon: np.ndarray
+    layout: Layout, view: View, forecast: TrafficForecast, present: Fields, horizon: np.ndarray
 ) -> Fields:
     """Each group of cars to come as one large car, with the mean costs of the cars present."""
 
@@ -187,14 +222,9 @@ def _expected(
         "target": energy,
         "room": energy + cars * like_present(present["room"] - present["target"]),
         "spare": cars * like_present(present["spare"] + present["target"]) / 2,
-        "low_now_kw": low_kw,
-        "high_now_kw": high_kw,
-        "low_kw": low_kw,
-        "high_kw": high_kw,
-        "lost_share": like_present(present["lost_share"]),
-        "per_price": like_present(present["per_price"]),
-        "per_discharged_kw": like_present(present["per_discharged_kw"]),
+        **dict.fromkeys(("low_now_kw", "low_kw"), low_kw),
+        **dict.fromkeys(("high_now_kw", "high_kw", "full_kw"), high_kw),
+        **{name: like_present(present[name]) for name in _ALIKE},
         "per_kw2": like_present(present["per_kw2"]) / cars,
-        "per_waiting": like_present(present["per_waiting"]),
         "per_short": _STAND_IN_WORTH * like_present(present["per_short"]),
     }

@@ -10,10 +10,12 @@ import numpy as np
 
 from agents.network.planner.kernel.solver import solve
 from agents.network.planner.kernel.tables import MOST_BLOCKS, RISK_HOURS, Work, inner
+from v2g_gym.kernel.costs import ramp
 from v2g_gym.kernel.jit import Record, entry
 
 _CAR_BOUND, _SITE_BOUND = 100.0, 10.0  # their prices, as multiples of the dearest energy
-_NEGLIGIBLE = 1e-6
+_GROWTH = 0.4  # a block is at most this many times as long as the time until it begins
+_NEGLIGIBLE, _TOLERANCE = 1e-6, 1e-4
 ABOVE, BELOW = 1.0, -1.0  # the side of its bound on which a hinge wants the value
 
 
@@ -21,36 +23,40 @@ ABOVE, BELOW = 1.0, -1.0  # the side of its bound on which a hinge wants the val
 def plan_sites(
     sites: np.ndarray,
     series: np.ndarray,
+    rooms: np.ndarray,
     stays: np.ndarray,
+    weights: np.ndarray,
+    gone: np.ndarray,
     arrays: tuple[np.ndarray, ...],
-    growth: float,
-    tolerance: float,
 ) -> None:
     """Write the results into `sites` and `stays`, which are in the order of their sites.
 
-    A block is at most `growth` times as long as the time until it begins.
+    `rooms` bounds the rows after the first, by site, row and slot. `weights` is by stay and row.
+    `gone` is the chance, by stay and slot, that the car has left; after its last column that is 0.
     """
     work, first = Work(*arrays), 0
     for at in range(len(sites)):
         site = sites[at]
         own = stays[first : first + site.stays]
-        first += site.stays
         if site.stays == 0:
             continue
-        _make_blocks(site, series[at], work.blocks, growth)
+        _make_blocks(site, series[at], work.blocks)
         _find_scales(site, own, work.blocks)
-        for i in range(2 * (site.cells + site.blocks) + 1):
+        site.totals = site.rows * site.blocks
+        site.tapers = 2 * (site.cells + site.totals) + 1
+        for i in range(site.tapers + site.cells):
             work.variables[0, i] = work.variables[1, i] = work.variables[2, i] = 0.0
         cell: Any = np.int64(0)  # not a literal, for which Numba would compile twice
-        for row in range(len(own)):
-            cell = _add_stay(site, own[row], work, cell)
-        _add_site(site, work)
-        solve(site, work, tolerance)
+        for i in range(first, first + site.stays):
+            cell = _add_stay(site, stays[i], weights[i], gone[i], work, cell)
+        first += site.stays
+        _add_site(site, rooms[at], work)
+        solve(site, work, _TOLERANCE)
         _read_results(site, own, work)
 
 
 @inner
-def _make_blocks(site: Record, series: np.ndarray, blocks: np.ndarray, growth: float) -> None:
+def _make_blocks(site: Record, series: np.ndarray, blocks: np.ndarray) -> None:
     """The first block is this slot. The others end on round times of day, as tariffs change."""
     start, end, h, shown = 0.0, 1.0, site.slot_hours, len(series)
     while start < site.horizon:
@@ -71,7 +77,7 @@ def _make_blocks(site: Record, series: np.ndarray, blocks: np.ndarray, growth: f
             block.min_kw += held.min_kw / block.slots
             block.max_kw += held.max_kw / block.slots
         site.blocks += 1
-        width_hours = 2.0 ** np.floor(math.log2(growth * end * h))
+        width_hours = 2.0 ** np.floor(math.log2(_GROWTH * end * h))
         next_hour = (np.floor((site.hour + (end + 0.5) * h) / width_hours) + 1) * width_hours
         start, end = end, max(np.rint((next_hour - site.hour) / h), end + 1)
         end = min(end, site.horizon) if site.blocks < MOST_BLOCKS - 1 else site.horizon
@@ -108,7 +114,9 @@ def _find_scales(site: Record, stays: np.ndarray, blocks: np.ndarray) -> None:
 
 
 @inner
-def _add_stay(site: Record, stay: Record, work: Work, cell: int) -> int:
+def _add_stay(
+    site: Record, stay: Record, weights: np.ndarray, gone: np.ndarray, work: Work, cell: int
+) -> int:
     """Write one stay's cells from number `cell` on, and return the next number."""
     value, linear, quadratic = work.variables
     firm, first = _CAR_BOUND * site.dearest, cell
@@ -119,16 +127,23 @@ def _add_stay(site: Record, stay: Record, work: Work, cell: int) -> int:
         slots = until - max(stay.start, block.start)
         if slots <= 0:
             continue
-        work.cells[cell].block, work.cells[cell].opens = k, cell == first
+        presence, own = _presence(gone, until - slots, until), work.cells[cell]
+        own.block, own.opens, own.taper = k, cell == first, 1 - (1 - stay.taper) ** slots
         flow, gain, cell = cell, site.cells + cell, cell + 1
         low = stay.low_kw * slots if k else stay.low_now_kw
         high = stay.high_kw * slots if k else stay.high_now_kw
         size = max(min(high - low, stay.room + stay.spare), _NEGLIGIBLE * site.full_kw)
         value[flow] = min(max(stay.need * slots / (stay.end - stay.start), low), high)
+        value[site.tapers + flow] = value[flow] + own.taper * gained
+        if k and 0 < own.taper < 1 and own.taper * (stay.room - most) < high:
+            _hinge(site, work, site.tapers + flow, BELOW, own.taper * stay.room, firm, size)
         value[gain] = gained = gained + value[flow]
-        value[2 * site.cells + k] += value[flow]
-        linear[flow], quadratic[flow] = stay.per_price * block.price, stay.per_kw2 / slots
-        block.least_kw += low / block.slots
+        for r in range(site.rows):
+            own.weights[r] = presence * weights[r]
+            value[2 * site.cells + r * site.blocks + k] += own.weights[r] * value[flow]
+        linear[flow] = presence * stay.per_price * block.price
+        quadratic[flow] = presence * stay.per_kw2 / slots
+        block.least_kw += presence * low / block.slots
         least, most = least + low, most + high
 
         _hinge(site, work, flow, ABOVE, low, firm, size)
@@ -136,13 +151,13 @@ def _add_stay(site: Record, stay: Record, work: Work, cell: int) -> int:
         if low < 0:
             unpaid = stay.per_price * (block.price - block.export_price)
             lost = stay.per_discharged_kw + stay.lost_share * site.usual
-            _hinge(site, work, flow, ABOVE, 0.0, unpaid + lost, size)
+            _hinge(site, work, flow, ABOVE, 0.0, presence * (unpaid + lost), size)
         if least < -stay.spare:
             _hinge(site, work, gain, ABOVE, -stay.spare, firm, size)
         if most > stay.room:
             _hinge(site, work, gain, BELOW, stay.room, firm, size)
         if until == stay.end:
-            _hinge(site, work, gain, ABOVE, stay.need, stay.per_short, size)
+            _hinge(site, work, gain, ABOVE, stay.need, presence * stay.per_short, size)
 
         # By the trapezoid rule, the energy at a cell's end stands for half of the slots each side.
         after = min(stay.end, work.blocks[k + 1].end) - until if until < stay.end else -1.0
@@ -151,18 +166,28 @@ def _add_stay(site: Record, stay: Record, work: Work, cell: int) -> int:
             risk += (stay.departure - until) * site.slot_hours > hours + 1e-3
         leaves = -still_here * math.expm1(-site.leaving[risk] * stay.may_leave * span)
         still_here -= leaves
-        ramp = (until - stay.arrival) / (stay.departure - stay.arrival)
-        waiting = stay.per_waiting * ramp * span + stay.per_short * leaves
+        next_presence = _presence(gone, until, until + after) if after > 0 else presence
+        waits = min(ramp(stay, until), 1.0) * (presence * slots + next_presence * after) / 2
+        waiting = stay.per_waiting * waits + stay.per_short * (leaves + presence - next_presence)
         _hinge(site, work, gain, ABOVE, stay.target, waiting, size)
     return cell
 
 
 @inner
-def _add_site(site: Record, work: Work) -> None:
+def _presence(gone: np.ndarray, start: float, end: float) -> float:
+    """The mean chance that the car is there in these slots."""
+    absent = 0.0
+    for slot in range(int(start), min(int(end), len(gone))):
+        absent += gone[slot]
+    return 1 - absent / (end - start)
+
+
+@inner
+def _add_site(site: Record, rooms: np.ndarray, work: Work) -> None:
     value, linear, quadratic = work.variables
     firm, size_kw = _SITE_BOUND * site.dearest, site.full_kw / math.sqrt(site.stays)
     slight = 0.1 * _NEGLIGIBLE * site.unit / size_kw  # no variable may be free of all curvature
-    peak = 2 * (site.cells + site.blocks)
+    peak = site.tapers - 1
     linear[peak], quadratic[peak] = site.per_peak_kw, slight
     if site.per_peak_kw > 0:
         for k in range(site.blocks):  # a block's mean hides the spikes that no car can shave
@@ -171,7 +196,7 @@ def _add_site(site: Record, work: Work) -> None:
         _hinge(site, work, peak, ABOVE, value[peak], 2 * site.dearest, size_kw)
     for k in range(site.blocks):
         block, total = work.blocks[k], 2 * site.cells + k
-        over, slots, size = total + site.blocks, block.slots, size_kw * block.slots
+        over, slots, size = total + site.totals, block.slots, size_kw * block.slots
         value[over] = value[total] - slots * value[peak]
         linear[total] = block.meter_price + 2 * site.per_kw2 * block.base_kw
         quadratic[total] = (site.per_kw2 + slight) / slots
@@ -185,6 +210,12 @@ def _add_site(site: Record, work: Work) -> None:
         if site.per_peak_kw > 0:
             headroom = (site.peak_kw - block.base_kw) * slots
             _hinge(site, work, over, BELOW, headroom, 2 * site.dearest, size)
+        for r in range(1, site.rows):
+            work.blocks[r * site.blocks + k].slots, room = slots, 0.0
+            for slot in range(int(block.start), int(block.end)):
+                room += rooms[r - 1, min(slot, rooms.shape[1] - 1)]
+            quadratic[total + r * site.blocks] = slight / slots
+            _hinge(site, work, total + r * site.blocks, BELOW, room, firm, size)
 
 
 @inner
@@ -199,18 +230,19 @@ def _hinge(
 
 @inner
 def _read_results(site: Record, stays: np.ndarray, work: Work) -> None:
-    value, force, blocks, row = work.variables[0], work.newton[1], work.blocks, -1
+    value, dual, blocks, row = work.variables[0], work.newton[1], work.blocks, -1
     for c in range(site.cells):
         cell = work.cells[c]
         row += cell.opens
         stay, block = stays[row], blocks[cell.block]
         if cell.block == 0:
-            stay.power_kw, stay.taken, stay.pressed = value[c], cell.taken, force[c] / site.unit
+            stay.power_kw, stay.feedback = value[c], cell.feedback
+            stay.bound_dual = dual[c] / site.unit
         slots = min(stay.end, block.end) - block.start
         stay.cost_rise += (block.marginal - blocks[0].marginal) * slots / (stay.end * site.unit)
         in_first_half = min(max((stay.end / 2 - block.start) / slots, 0.0), 1.0)
         stay.midway_kw += in_first_half * value[c] * 2 / stay.end
-    site.peak_rise_kw = value[2 * (site.cells + site.blocks)]
-    site.congestion_now = -force[2 * site.cells] / site.unit
+    site.peak_rise_kw = value[site.tapers - 1]
+    site.congestion_now = -dual[2 * site.cells] / site.unit
     for k in range(site.blocks):
-        site.congestion = max(site.congestion, -force[2 * site.cells + k] / site.unit)
+        site.congestion = max(site.congestion, -dual[2 * site.cells + k] / site.unit)

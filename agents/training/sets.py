@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from agents.network.rollout import base_costs
 from agents.training.family import Family
 from agents.training.recipe import VARIED, Recipe
 from agents.training.streams import SETTINGS, VALIDATION, beside, stream
-from agents.training.validation import Act, Validation, by_rule, play
+from agents.training.validation import Act, Validation, by_rule, envs_for, play
 from baselines.rules import steady_rate, uncontrolled
 from v2g_gym import Layout
 from v2g_gym.engine.batch import Batch
@@ -18,12 +17,11 @@ from v2g_gym.sites import load_site
 from v2g_gym.sites.source import Source
 
 Seed = tuple[int, ...]
-_CHARGER_SLOTS = 25 * 96  # of the default episode; batches shrink as episodes grow beyond it
 _BUILT_IN = (*3 * ("residential", "workplace"), "home", "public", "depot", "realistic")
 
 
 def open_sources(recipe: Recipe) -> dict[str, Source | None]:
-    """By name, in the order of training. A varied ground has no one source."""
+    """By name, in the order of training. Varied sites have no one source."""
     sources: dict[str, Source | None] = {}
     origins = {"scenarios": recipe.scenarios} if recipe.scenarios is not None else None
     sites = {name: load_site(name) for name in recipe.sites if name not in VARIED and not origins}
@@ -39,32 +37,26 @@ def open_sources(recipe: Recipe) -> dict[str, Source | None]:
     return sources
 
 
-def envs_for(most: int, chargers: int, slots: int) -> int:
-    return int(np.clip(most * _CHARGER_SLOTS // (chargers * slots), 2, most))
-
-
-class SiteGround:
+class OneSite:
     def __init__(self, recipe: Recipe, source: Source, validation_seed: Seed, most: int) -> None:
         self.keywords, self.shape = {"source": source, **recipe.env_keywords}, source.shape
-        view = None
-        if recipe.view:
-            view = {"control": recipe.view.replace("car", "charger"), "levels": recipe.levels}
-        self.validation = Validation(validation_seed, most, view, **self.keywords)
+        self.view = {"levels": recipe.levels, "hedge": recipe.hedge}
+        view = recipe.view and self.view | {"control": recipe.view.replace("car", "charger")}
+        self.validation = Validation(validation_seed, most, view or None, **self.keywords)
 
     def batch(self, seed: Seed, most: int) -> Batch:
-        envs = envs_for(most, self.shape.chargers, self.shape.slots)
-        return Batch(envs, threads=1, **self.keywords)
+        return Batch(envs_for(most, self.shape), threads=1, **self.keywords)
 
-    def rooms(self, batch: Batch, seed: Seed, costs: np.ndarray) -> Any:
+    def savings(self, batch: Batch, seed: Seed, costs: np.ndarray) -> Any:
         """What there was to gain in each of the episodes of `seed`, which came to `costs`."""
-        return self.validation.room
+        return self.validation.saving
 
     def gap(self, policy: Callable[[Layout], Act]) -> float:
         excess = self.validation.excess(policy(self.validation.batch.layout))
-        return float(excess.mean() / self.validation.room)
+        return float(excess.mean() / self.validation.saving)
 
 
-class VariedGround:
+class VariedSites:
     """Sites of the random `Family`, and built-in ones at other sizes, limits and slot lengths."""
 
     BUILT_IN_SHARE, SITES_A_BATCH, VALIDATIONS, EPISODES = 0.4, 16, 8, 12
@@ -80,7 +72,7 @@ class VariedGround:
 
     def batch(self, seed: Seed, most: int, most_slots: int = 100) -> Batch:
         source = self._source(seed, min(most, self.SITES_A_BATCH), most_slots)
-        envs = source.choices or envs_for(2 * most, source.shape.chargers, source.shape.slots)
+        envs = source.choices or envs_for(2 * most, source.shape)
         return Batch(min(envs, most), source=source, threads=1)
 
     def _source(self, seed: Seed, episodes: int, most_slots: int) -> Source:
@@ -105,22 +97,21 @@ class VariedGround:
             keywords["stated_departure"] = rng.uniform(0.5, 2.5)
         return open_source(site=site, problem=self.problem, **keywords)
 
-    def rooms(self, batch: Batch, seed: Seed, costs: np.ndarray) -> Any:
+    def savings(self, batch: Batch, seed: Seed, costs: np.ndarray) -> Any:
         """Without an optimum: the distance to two rules. A bad episode so weighs less, too."""
-        whole = costs + base_costs(batch)
         rules = (
             play(batch, seed, by_rule(rule, batch.layout)) for rule in (uncontrolled, steady_rate)
         )
-        rooms = np.mean([np.abs(cost - whole) for cost in rules], axis=0)
-        return rooms.mean() + 1e-9 if batch.source.split else rooms + 0.05 * rooms.mean() + 1e-9
+        savings = np.mean([np.abs(cost - costs) for cost in rules], axis=0)
+        return (savings.mean() if batch.source.split else savings + 0.05 * savings.mean()) + 1e-9
 
     def gap(self, policy: Callable[[Layout], Act]) -> float:
         """The mean over episodes, with each gap cut off so that no one site decides."""
         gaps = [
-            one.excess(policy(one.batch.layout)) / np.maximum(one.rooms, 0.05 * one.room)
+            one.excess(policy(one.batch.layout)) / np.maximum(one.savings, 0.05 * one.saving)
             for one in self.validations
         ]
         return float(np.concatenate(gaps).clip(max=3 if self.unreliable else 1).mean())
 
 
-Ground = SiteGround | VariedGround
+TrainingSet = OneSite | VariedSites

@@ -1,4 +1,4 @@
-"""Teaching the forecaster: observations, beside the cars that then came and left."""
+"""Supervised examples for a planner: observations, beside the cars that then came and left."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,17 +12,22 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from agents.network.frame import charged
 from agents.network.planner import forecast as fc
 from agents.network.planner.kernel.tables import RISK_HOURS
+from agents.network.planner.net import PlannerNet, SurvivalNet
+from agents.network.planner.survival import Stays
 from agents.training.streams import SAMPLING, beside
 from agents.training.validation import begin
 from v2g_gym import View
 from v2g_gym.engine.batch import Batch
 from v2g_gym.kernel.state import VACANT
+from v2g_gym.model.problem import full_power_kw
+
+_CARS_A_ROW = 3
 
 
-class Lessons(NamedTuple):
+class Examples(NamedTuple):
     """A row for each observation. Sums over a group's cars are weighted by their `demand`."""
 
-    cues: Tensor
+    features: Tensor
     weight: Tensor
     hours: Tensor  # in which each group could arrive
     demand: Tensor  # the kWh it brought, over the site's nameplate power
@@ -31,26 +36,31 @@ class Lessons(NamedTuple):
     hours_at_risk: Tensor  # by `RISK_HOURS`, for each car present
     left_early: Tensor
     unreliable: Tensor
+    stays: Tensor  # for a few cars present, the fields of `Stays` and the further slots they stayed
 
     @classmethod
-    def join(cls, parts: Sequence["Lessons"]) -> "Lessons":
+    def join(cls, parts: Sequence["Examples"]) -> "Examples":
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
-    def pick(self, rows: np.ndarray | slice) -> "Lessons":
-        return Lessons(*(field[rows] for field in self))
+    def pick(self, rows: np.ndarray | slice) -> "Examples":
+        return Examples(*(field[rows] for field in self))
 
-    def loss(self, forecaster: fc.Forecaster) -> Tensor:
+    def loss(self, net: PlannerNet) -> Tensor:
         """Poisson's likelihood for rates, which makes them means; squares for the logarithms."""
-        guess = forecaster(self.cues)
+        guess = net.forecaster(self.features)
         by_group = self.hours * guess.demand.exp() - self.demand * guess.demand
         for guessed, total in ((guess.stay_hours, self.stay_hours), (guess.slack, self.slack)):
             by_group = by_group + guessed * (self.demand * guessed - 2 * total) / 2
         leaving = self.hours_at_risk * guess.leaving.exp() - self.left_early * guess.leaving
         odds = binary_cross_entropy_with_logits(guess.unreliable, self.unreliable, reduction="none")
-        return (self.weight * (by_group.sum(1) + 4 * leaving.sum(1)) + odds / 2).mean()
+        loss = (self.weight * (by_group.sum(1) + 4 * leaving.sum(1)) + odds / 2).mean()
+        if isinstance(net, SurvivalNet):
+            *known, survived = self.stays.unbind(-1)
+            return loss + net.survival.loss(self.features[:, None], Stays(*known), survived)
+        return loss
 
 
-def draw_lessons(batch: Batch, seed: tuple[int, ...], each: int) -> Lessons:
+def draw_examples(batch: Batch, seed: tuple[int, ...], each: int) -> Examples:
     """Play the episodes of `seed`, and keep up to `each` observations with cars from each."""
     rng, observation = np.random.default_rng(beside(seed, SAMPLING)), begin(batch, seed)
     cars_at = np.setdiff1d(np.arange(batch.layout.chargers), batch.layout.stationary)
@@ -85,7 +95,7 @@ def draw_lessons(batch: Batch, seed: tuple[int, ...], each: int) -> Lessons:
     risk, bins = np.searchsorted(RISK_HOURS, slots_early * h - 1e-3), len(RISK_HOURS) + 1
     at_risk = ((lead < 0) & (slots_early > 0)) * (unreliable / view.plugged.sum(axis=1))[row]
     fields = {
-        "cues": fc.cues(batch.layout, view),
+        "features": fc.features(batch.layout, view),
         # On a small site, what comes is mostly chance.
         "weight": np.full(len(env), min(1.0, (batch.layout.chargers / 20) ** 0.5)),
         "hours": fc.lead_slots(view)[1] * h,
@@ -96,7 +106,23 @@ def draw_lessons(batch: Batch, seed: tuple[int, ...], each: int) -> Lessons:
         "left_early": total(bins, risk, at_risk * (cars["departure"] == now + 1)),
         "unreliable": unreliable,
     }
-    return Lessons(**{name: torch.tensor(v, dtype=torch.float32) for name, v in fields.items()})
+    present = np.flatnonzero((lead < 0) & (cars["stationary"] == 0))
+    count = np.bincount(row[present], minlength=len(env))[:, None]
+    chosen = present[count.cumsum(axis=0) - 1 - rng.integers(count, size=(len(env), _CARS_A_ROW))]
+    fields["stays"] = _stays(cars[chosen], slot[:, None], view.hour[:, None], h, rng)
+    return Examples(**{name: torch.tensor(v, dtype=torch.float32) for name, v in fields.items()})
+
+
+def _stays(
+    cars: np.ndarray, now: np.ndarray, hour: np.ndarray, h: float, rng: np.random.Generator
+) -> np.ndarray:
+    """As if each had charged at a random one of the rates usual for a policy that hedges."""
+    stayed, left = (now - cars["arrival"]) * h, (cars["stated_departure"] - now).clip(min=1) * h
+    per_hour_kwh = (cars["charge_efficiency"] * full_power_kw(cars)).clip(min=1e-30)
+    charging = (cars["target_kwh"] - cars["initial_kwh"]) / per_hour_kwh
+    charging -= stayed * rng.uniform(0.3, 0.9, stayed.shape)
+    fields = hour - stayed, stayed, left, charging, h, cars["departure"] - now - 1
+    return np.stack(np.broadcast_arrays(*fields), axis=-1)
 
 
 def _partly_charged(view: View, rng: np.random.Generator) -> View:
