@@ -9,9 +9,8 @@ import numpy as np
 from baselines.optimum import solvers
 from baselines.optimum.bound import Prices
 from baselines.optimum.car_slots import CarSlots, summing
-from baselines.optimum.limits import SumLimits
 from baselines.optimum.own_terms import pose_terms
-from baselines.optimum.physics import Physics
+from baselines.optimum.physics import Physics, SumLimits
 from baselines.optimum.units import Units
 
 GROUP_SESSIONS = 450

@@ -4,8 +4,27 @@ taper and feeders add to that here, and only where they apply."""
 import cvxpy as cp
 import numpy as np
 
-from baselines.optimum.car_slots import CarSlots, summing
-from baselines.optimum.limits import SumLimits
+from baselines.optimum.car_slots import CarSlots, Sums, summing
+
+
+class SumLimits:
+    """The limits of `sums` on `sums_kw`, leaving out what the cars cannot reach anyway."""
+
+    def __init__(self, sums_kw: cp.Expression, sums: Sums) -> None:
+        self.size = sums_kw.size
+        self._sides = []
+        for sign, limit_kw, reach_kw in zip((-1, 1), sums.limits_kw, sums.reach_kw, strict=True):
+            rows = np.flatnonzero(sign * reach_kw > sign * limit_kw)
+            if len(rows):
+                self._sides.append((sign, rows, sign * sums_kw[rows] <= sign * limit_kw[rows]))
+        self.constraints: list[cp.Constraint] = [constraint for *_, constraint in self._sides]
+
+    def shadow_prices(self) -> np.ndarray:
+        """The cost of one more kW in each sum."""
+        prices = np.zeros(self.size)
+        for sign, rows, constraint in self._sides:
+            prices[rows] += sign * np.maximum(np.ravel(constraint.dual_value), 0)
+        return prices
 
 
 class Physics:

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
-from baselines.optimum import discrete, solvers, structured
+from baselines.optimum import discrete, structured
 from baselines.optimum.bound import Prices, lower_bound, shadow_price
 from baselines.optimum.car_slots import CarSlots
-from baselines.optimum.limits import WIDEN, check_reachable
 from baselines.optimum.model import Model
 from baselines.optimum.site_slots import SiteSlots
-from baselines.optimum.solvers import InfeasibleError, SolverError
+from baselines.optimum.solvers import WIDEN, InfeasibleError, SolverError, check_reachable
 from baselines.optimum.tighten import both_ways_kw, tightened
 from baselines.optimum.units import Units
 from baselines.progress import stopwatch
@@ -27,7 +26,7 @@ from v2g_gym.limits import MAX_CAR_SLOTS, MAX_CVXPY_CAR_SLOTS, MAX_SCHEDULE_CELL
 SOLVERS = ("auto", "cvxpy", "structured")
 LARGE_CAR_SLOTS = 15_000  # above this, "auto" takes the structured solver
 TOLERANCE = 1e-8
-CONIC_TOLERANCE = 1e-6  # where own terms need exponential or second-order cones
+LOOSE_TOLERANCE = 1e-6  # for cones, and for a grid's limits, which are often nearly parallel
 _SLOW_CAR_SLOTS = {"cvxpy": 20_000, "structured": 300_000}  # about a second
 _EXCESS_KW = 1e-6  # in the solvers' units
 
@@ -230,13 +229,13 @@ def _by_cvxpy(scenario: Scenario, model: Model, stage: Callable[[str], None]) ->
                 "the batteries cannot take or give the energy that min_power_kw or max_power_kw "
                 f"demands; {WIDEN}"
             )
-        if not solvers.solved(status):
+        if status not in cp.settings.SOLUTION_PRESENT:
             reports.append(f"{solver}: {status}")
             continue
         stage("checking the schedule against the lower bound")
         proof = _Proof(scenario, cars, model.power_kw(), model.prices())
-        if model.is_conic:
-            proof.slack = proof.slack_at(CONIC_TOLERANCE)
+        if model.is_conic or model.grid_limits:
+            proof.slack = proof.slack_at(LOOSE_TOLERANCE)
         if proof.holds:
             return proof.solution(solver)
         # The bound knows that a car goes one way at a time, so it may lie above the relaxation.

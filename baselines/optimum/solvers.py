@@ -1,10 +1,15 @@
-"""The open solvers, in the order they are tried."""
+"""The open solvers, in the order they are tried, and the ways in which solving can fail."""
 
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import piqp
+
+from baselines.optimum.car_slots import CarSlots, Sums
+
+WIDEN = "widen the limit to include 0. Discharge is negative, so a limit on it is written like -20"
+_ROUNDING = 1e-11  # of what the cars can draw
 
 
 class InfeasibleError(RuntimeError):
@@ -13,6 +18,27 @@ class InfeasibleError(RuntimeError):
 
 class SolverError(RuntimeError):
     """No solver gave a schedule that could be proved optimal."""
+
+
+def check_reachable(cars: CarSlots) -> None:
+    """Raise InfeasibleError if a limit asks for more than the cars' power allows."""
+    _check(cars.site_sums, cars.site.slots, "the site")
+    if cars.site.feeders:
+        _check(cars.feeder_sums, cars.site.slots, "feeders[{}]")
+
+
+def _check(sums: Sums, slots: int, owner: str) -> None:
+    (low_kw, high_kw), (lowest_kw, highest_kw) = sums
+    beyond_kw = np.maximum(low_kw - highest_kw, lowest_kw - high_kw)
+    if len(rows := np.flatnonzero(beyond_kw > _ROUNDING * (highest_kw - lowest_kw))):
+        row, of = rows[0], owner.format(rows[0] // slots)
+        asks = f"max_power_kw of {of} asks for at most {high_kw[row]:g}"
+        if low_kw[row] > highest_kw[row]:
+            asks = f"min_power_kw of {of} asks for at least {low_kw[row]:g}"
+        raise InfeasibleError(
+            f"{asks} kW in slot {row % slots}, where the cars plugged in can draw "
+            f"{lowest_kw[row]:g} to {highest_kw[row]:g} kW; {WIDEN}"
+        )
 
 
 def _piqp(tolerance: float, **more: Any) -> tuple[str, dict[str, Any]]:
@@ -67,7 +93,3 @@ def run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
         with np.errstate(invalid="ignore"):  # an own term may take a root of −1e-12
             problem.unpack(solution)
     return str(solution.status)
-
-
-def solved(status: str) -> bool:
-    return status in cp.settings.SOLUTION_PRESENT

@@ -4,7 +4,7 @@ import pytest
 from benchmarks.grids import NETWORKS, STORED, busy_days, judged_by_acn
 from v2g_gym import InputError
 from v2g_gym.grids import acn_limits, phasor_limits
-from v2g_gym.grids.pruning import needed_rows
+from v2g_gym.grids.linear_model import needed_rows
 from v2g_gym.model.grid import read_grid
 
 

@@ -16,18 +16,11 @@ _MOST_ROUNDS = 12
 
 
 class GridModel(NamedTuple):
-    """What `pandapower_limits` returns.
+    """What `pandapower_limits` returns. `report` tells the rest, and when the limits hold."""
 
-    Attributes:
-        limits: for `grid=` or `save_grid`, in kW at the charger that counts most in each.
-        error_pu: the most by which the linear model broke a limit before its margins grew.
-        unused: the mean share of capacity given up, when all chargers draw alike.
-        report: those in words, with the conditions under which the limits hold.
-    """
-
-    limits: list[GridLimit]
-    error_pu: float
-    unused: float
+    limits: list[GridLimit]  # for `grid=` or `save_grid`, in kW at the charger that counts most
+    error_pu: float  # the most by which the linear model broke a limit before its margins grew
+    unused: float  # the mean share of capacity given up, when all chargers draw alike
     report: str
 
 

@@ -1,10 +1,11 @@
 """A linear model of a net's limits, narrowed until AC power flow finds no violation."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import linprog
 
 from v2g_gym.grids.ac_flow import ACFlow
-from v2g_gym.grids.pruning import needed_rows
 from v2g_gym.model.grid import GridLimit
 
 _SAFETY = 0.004  # the share of a limit's range that a check must leave free
@@ -116,6 +117,16 @@ class LinearModel:
         weights[:] = (weights + turn * error_kw / (turn @ apart_kw + self.most_kw**2)).round(3)
         self.room_kw[:, row] = self._by_level_kw[:, row] + (corners_kw @ weights - excess_kw).min()
         self._fitted[row] = True
+
+
+def needed_rows(rows: np.ndarray, most: np.ndarray, bounds: Any = (None, None)) -> np.ndarray:
+    """Which of the limits rows·x ≤ most it takes to keep them all, for x within `bounds`."""
+    needed = np.ones(len(rows), bool)
+    for row in reversed(range(len(rows))):
+        loosened = most + (np.arange(len(rows)) == row)
+        highest = linprog(-rows[row], rows[needed], loosened[needed], bounds=bounds)
+        needed[row] = not highest.success or -highest.fun > most[row] + 1e-9
+    return needed
 
 
 def _share(room: np.ndarray, at_full_power: np.ndarray) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from v2g_gym.errors import InputError, check_integer, check_number
-from v2g_gym.grids.pruning import needed_rows
+from v2g_gym.grids.linear_model import needed_rows
 from v2g_gym.model.grid import GridLimit
 
 
@@ -31,14 +31,9 @@ def phasor_limits(name: str, a_per_kw: Any, max_a: float, sides: int = 12) -> li
     if np.abs((phasors * np.exp(-1j * corner)).imag).max() > 1e-12 * np.abs(phasors).max():
         angles = corner + 2 * np.pi * (np.arange(sides) + 0.5) / sides
         max_a *= np.cos(np.pi / sides)
-    return [
-        GridLimit(
-            f"{name} at {np.degrees(angle).round(1) % 360:g}°",
-            (phasors * np.exp(-1j * angle)).real.round(10) + 0.0,
-            max_a,
-        )
-        for angle in angles
-    ]
+    weights = np.outer(np.exp(-1j * angles), phasors).real.round(10) + 0.0
+    each = zip(np.degrees(angles).round(1) % 360, weights, strict=True)
+    return [GridLimit(f"{name} at {degrees:g}°", row, max_a) for degrees, row in each]
 
 
 def acn_limits(network: Any, sides: int = 12) -> list[GridLimit]:
