@@ -123,7 +123,7 @@ def main() -> None:
     kept = {task: kept_of(task) for task in TASKS}
     lines = {task: lines_of(task, each) for task, each in kept.items()}
     policies = ["Best rule", *(f"`{name}`" for name in MAIN[:-1]), "PPO"]
-    room = ["Unavoidable", "Proven room", "Open", "Resolution"]
+    room = ["Unavoidable", "Proven", "Open", "Resolution"]
     for marker, head in {"open-gaps": policies, "open-times": policies, "open-room": room}.items():
         text = table(["Task", *head], [[f"`{task}`", *lines[task][marker]] for task in TASKS])
         text += f"\n\nMeasured on {machine()}." * (marker == "open-times")

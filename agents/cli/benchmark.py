@@ -1,5 +1,6 @@
 """`v2g benchmark`."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +8,6 @@ import typer
 
 from agents.cli import options
 from agents.cli.outputs import check_outputs
-from agents.cli.policies import open_policy
 from agents.cli.resume import resumable
 from v2g_gym import InputError
 from v2g_gym.files import write_text
@@ -24,10 +24,7 @@ def benchmark(
     ] = None,
     suite: Annotated[int, typer.Option(help="1, or 2 for the harder tasks.")] = 1,
     task: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="Only this task, setting or problem, as home/bill, home or bill. Repeatable."
-        ),
+        list[str] | None, typer.Option(help="Only these, as home/bill, home or bill. Repeatable.")
     ] = None,
     episodes: Annotated[
         int | None, typer.Option(help="For a quick look: at most so many of each task.")
@@ -39,16 +36,14 @@ def benchmark(
         ),
     ] = None,
     as_json: options.Json = False,
-    csv: Annotated[Path | None, typer.Option(help="Also write the results as CSV.")] = None,
+    csv: options.Csv = None,
     checkpoint: options.Checkpoint = None,
     jobs: options.Jobs = 1,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Score policies on a fixed suite of tasks, beside the published baselines."""
-    methods = _methods(policy or ["agent"])
-    check_outputs(
-        [csv], [seed for seeds in methods.values() for seed in seeds], appended=checkpoint
-    )
+    methods, task = _methods(policy or ["agent"]), task or None
+    check_outputs([csv], chain(*methods.values()), appended=checkpoint)
     keywords = options.env_keywords(settings)
 
     import baselines
@@ -56,12 +51,10 @@ def benchmark(
     with resumable(checkpoint, "benchmark", suite, methods, task, keywords) as journal:
         policies: dict[str, Any] = {}
         for method, seeds in methods.items():
-            opened = [open_policy(seed) for seed in seeds]
+            opened = [options.open_policy(seed) for seed in seeds]
             policies[method] = opened if len(opened) > 1 else opened[0]
         how = {"jobs": jobs, "scheduler": scheduler, "checkpoint": journal, **keywords}
-        scores = baselines.benchmark(
-            policies, suite=suite, tasks=task or None, episodes=episodes, **how
-        )
+        scores = baselines.benchmark(policies, suite=suite, tasks=task, episodes=episodes, **how)
         print(scores.to_json() if as_json else scores)
         if csv is not None:
             write_text(csv, scores.to_csv())

@@ -11,7 +11,6 @@ import typer
 import agents
 from agents.cli import options
 from agents.cli.outputs import check_outputs
-from agents.cli.policies import open_policy
 from agents.cli.resume import resumable
 from v2g_gym import PROBLEMS, InputError
 from v2g_gym.errors import MissingExtraError, check_choice, check_integer
@@ -50,17 +49,14 @@ def evaluate(
     cost: options.Costs = None,
     settings: options.Settings = None,
     bound: Annotated[
-        bool,
-        typer.Option(
-            "--bound", help="Also find how much of the gap unreliable drivers make unavoidable."
-        ),
+        bool, typer.Option("--bound", help="Find the gap that unreliable drivers make unavoidable.")
     ] = False,
     compare: Annotated[
         tuple[str, str] | None,
         typer.Option(metavar="A B", help="Also print the paired difference of two policies' gaps."),
     ] = None,
     as_json: options.Json = False,
-    csv: Annotated[Path | None, typer.Option(help="Also write the results as CSV.")] = None,
+    csv: options.Csv = None,
     episodes_csv: Annotated[
         Path | None, typer.Option(help="Write a row for each problem, policy and episode.")
     ] = None,
@@ -123,7 +119,7 @@ def _open_policies(names: list[str] | None) -> dict[str, Any]:
     from baselines.catalog import LEARNING, POLICIES
 
     if names:
-        return {name: open_policy(name) for name in names}
+        return {name: options.open_policy(name) for name in names}
     policies: dict[str, Any] = {name: name for name in POLICIES if name not in LEARNING}
     try:
         return {"agent": agents.load_policy("agent"), **policies}

@@ -8,10 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
+import agents
 from agents.cli.outputs import check_outputs as check_outputs
+from agents.names import NAMED_AGENTS
 from v2g_gym import InputError
 from v2g_gym.engine.keywords import KEYWORDS
-from v2g_gym.errors import check_keys
+from v2g_gym.errors import check_keys, suggest
 from v2g_gym.files import parse_toml
 from v2g_gym.model.shipped_costs import SHIPPED
 
@@ -21,6 +23,7 @@ SITE_HELP = (
 )
 Site = Annotated[str | None, typer.Option(help=SITE_HELP)]
 PROBLEM_HELP = "load_flattening, user_friendly or bill."
+Problem = Annotated[str | None, typer.Option(help=PROBLEM_HELP)]
 Scenarios = Annotated[
     list[Path] | None,
     typer.Option(
@@ -32,24 +35,12 @@ Scenarios = Annotated[
 Chargers = Annotated[int | None, typer.Option(help="Number of chargers [default: the site's].")]
 Rho = Annotated[float | None, typer.Option(help="Penalty for each kWh a car is left short.")]
 Priority = Annotated[str | None, typer.Option(help="The priority term: running or departure.")]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="KEY=VALUE",
-        help="Another keyword of V2G-v0, such as slots=48 or forecast_error=0.1. Repeatable.",
-    ),
-]
-Costs = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--cost",
-        metavar="NAME[:KEY=VALUE,...]",
-        help=f"Add a shipped term to J, as in reserve:soc=0.3. One of {', '.join(SHIPPED)}. "
-        "Repeatable.",
-    ),
-]
+_SET_HELP = "Another keyword of V2G-v0, such as slots=48 or min_current_a=6. Repeatable."
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_SET_HELP)]
+_COSTS_HELP = f"Add a term to J, as in reserve:soc=0.3: {', '.join(SHIPPED)}. Repeatable."
+Costs = Annotated[list[str] | None, typer.Option(metavar="NAME[:KEY=VALUE,...]", help=_COSTS_HELP)]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
+Csv = Annotated[Path | None, typer.Option(help="Also write the results as CSV.")]
 Checkpoint = Annotated[
     Path | None, typer.Option(help="Keep finished episodes in this file, and reuse them.")
 ]
@@ -57,6 +48,20 @@ Jobs = Annotated[int, typer.Option(help="Processes to use on this machine.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, to run on its cluster.")
 ]
+
+
+def open_policy(name: str) -> Any:
+    """What `evaluate` takes for this word of a command line."""
+    from baselines import POLICIES
+
+    baselines = ("optimal", *POLICIES)
+    if name in baselines:
+        return name
+    if not (name in NAMED_AGENTS or Path(name).exists() or Path(f"{name}.zip").exists()):
+        known = (*baselines, *NAMED_AGENTS)
+        hint = "check the path" if Path(name).suffix else suggest(name, known)
+        raise InputError(f"the policy {name!r} is neither built in nor a file; {hint}")
+    return agents.load_policy(name)
 
 
 def scenario_keywords(paths: list[Path] | None) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from agents.cli import options
-from agents.cli.policies import open_policy
 
 _SERIES = 'a file, a number, [a value for each slot from now], or {"07:00" = 0.3, ...}.'
 
@@ -18,7 +17,7 @@ def plan(
     site: Annotated[str, typer.Option(help="A built-in site or a site file.")],
     now: Annotated[str, typer.Option(help="Like 14:05, or with a weekday or date.")] = "now",
     policy: Annotated[str, typer.Option(help="A baseline, agent or a model.")] = "mpc_expected",
-    problem: Annotated[str | None, typer.Option(help=options.PROBLEM_HELP)] = None,
+    problem: options.Problem = None,
     prices: Annotated[str | None, typer.Option(help=f"Fresh prices: {_SERIES}")] = None,
     base_load: Annotated[str | None, typer.Option(help="Fresh load less PV, likewise.")] = None,
     peak_kw: Annotated[float | None, typer.Option(help="The meter's peak so far.")] = None,
@@ -37,5 +36,5 @@ def plan(
 
     from baselines import planning
 
-    set_points = planning.plan(open_policy(policy), cars=cars, **keywords)
+    set_points = planning.plan(options.open_policy(policy), cars=cars, **keywords)
     print(set_points.to_json() if as_json else set_points)

@@ -27,7 +27,7 @@ def solve(
     site: options.Site = None,
     day: Annotated[str | None, typer.Option(help="A recorded site's day, as 2019-10-27.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Draws the day and what was not measured.")] = 0,
-    problem: Annotated[str | None, typer.Option(help=options.PROBLEM_HELP)] = None,
+    problem: options.Problem = None,
     chargers: options.Chargers = None,
     rho: options.Rho = None,
     priority: options.Priority = None,

@@ -67,42 +67,33 @@ def benchmark(
         for name, task in chosen.items()
     }
     entered: dict[str, dict[str, list[str]]] = {task: {} for task in studies}
-    misfits: dict[str, dict[str, str]] = {method: {} for method in methods}
+    misfits: dict[str, dict[str, str]] = {}
     for method, seeds in methods.items():
+        refusals = {}
         for name, policy in seeds.items():
-            refusals = {
-                t: _enter(t, s, name, policy, wraps.get(method)) for t, s in studies.items()
-            }
-            if all(refusals.values()):
-                task, refusal = next(iter(refusals.items()))
-                raise InputError(f"{name} fits none of these tasks. In {task}: {refusal}")
-            for task, refusal in refusals.items():
-                if refusal is None:
-                    entered[task].setdefault(method, []).append(name)
-                else:
-                    misfits[method][task] = refusal
-        misfits[method] = {t: why for t, why in misfits[method].items() if method not in entered[t]}
+            refused = _enter(studies, name, policy, wraps.get(method))
+            refusals |= refused
+            for task in studies.keys() - refused:
+                entered[task].setdefault(method, []).append(name)
+        misfits[method] = {t: why for t, why in refusals.items() if method not in entered[t]}
 
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "checkpoint": checkpoint}
     trials, regrets, played = [], {}, {}
     for task in filter(entered.get, studies):
-        count, _, yardstick = chosen[task]
+        (count, _, yardstick), names = chosen[task], entered[task]
         count = min(count, most or count)
-        trials.append(
-            trial := run_study(studies[task], count, progress=progress, title=task, **how)
-        )
+        trial = run_study(studies[task], count, progress=progress, title=task, **how)
+        trials.append(trial)
         regrets[task] = {
-            method: np.array([regrets_over(yardstick, trial, name) for name in names])
-            for method, names in {**entered[task], UNCONTROLLED: [UNCONTROLLED]}.items()
+            method: np.array([_regrets(trial, name, yardstick) for name in own])
+            for method, own in {**names, UNCONTROLLED: [UNCONTROLLED]}.items()
         }
-        played[task] = {
-            m: [trial.played[name] for name in names] for m, names in entered[task].items()
-        }
+        played[task] = {method: [trial.played[n] for n in own] for method, own in names.items()}
     evaluation = Evaluation(tuple(trials))
     return Scores(regrets, _published_for(regrets, suite), misfits, evaluation, suite, played)
 
 
-def regrets_over(yardstick: str, trial: Trial, name: str) -> np.ndarray:
+def _regrets(trial: Trial, name: str, yardstick: str) -> np.ndarray:
     """By how much a policy's cost lies above the yardstick in each episode."""
     if yardstick == DRIVER_BOUND:
         return trial.avoidable_regrets(name)
@@ -116,7 +107,7 @@ def _methods(policies: Any) -> dict[str, dict[str, Any]]:
         policies = [policies]
     if isinstance(policies, list | tuple) and all(isinstance(each, str) for each in policies):
         policies = {name: name for name in policies}
-    elif not isinstance(policies, Mapping):
+    elif not isinstance(policies, Mapping) or "charger_0" in policies:  # one for each agent
         policies = {"policy": policies}
     if not policies or not all(isinstance(name, str) for name in policies):
         raise InputError('policies must be given by name, as in {"mine": policy}')
@@ -131,15 +122,19 @@ def _methods(policies: Any) -> dict[str, dict[str, Any]]:
     return methods
 
 
-def _enter(task: str, study: Study, name: str, policy: Any, wrap: Wrap | None) -> str | None:
-    """Add a policy to the study, or say why it does not fit."""
-    try:
-        study.add(name, policy, wrap, try_it=True)
-    except PolicyError as error:  # leaving it out would flatter its method
-        raise PolicyError(f"{task}: {error}; mend it, or leave it or the task out") from error
-    except InputError as error:
-        return str(error)
-    return None
+def _enter(studies: dict[str, Study], name: str, policy: Any, wrap: Wrap | None) -> dict[str, str]:
+    """Add a policy to the tasks that it fits, and say why it does not fit the others."""
+    refusals = {}
+    for task, study in studies.items():
+        try:
+            study.add(name, policy, wrap, try_it=True)
+        except PolicyError as error:  # leaving it out would flatter its method
+            raise PolicyError(f"{task}: {error}; mend it, or leave it or the task out") from error
+        except InputError as error:
+            refusals[task] = str(error)
+    if len(refusals) == len(studies):
+        raise InputError(f"{name} fits none of these tasks. In {task}: {refusals[task]}")
+    return refusals
 
 
 def _published_for(regrets: published.Regrets, suite: int) -> published.Regrets:

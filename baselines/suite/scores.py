@@ -1,6 +1,7 @@
 """The results of the benchmark beside the published ones, as rows, text, JSON and CSV."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,7 @@ from baselines.evaluation.table import aligned, interval, percent, played_text
 from baselines.rules import RULES
 from baselines.suite.pooling import Estimate, pool_seeds, pool_tasks
 from baselines.suite.published import Regrets
-from baselines.suite.tasks import DRIVER_BOUND, LOWER_BOUND, SUITES, VERSION
+from baselines.suite.tasks import SUITES, VERSION
 from v2g_gym import __version__
 from v2g_gym.errors import suggest
 
@@ -25,10 +26,6 @@ AGGREGATE, BEST_RULE = "aggregate", "best rule"
 _SHOWN = {  # of the published baselines, by suite
     1: ("agent", "mpc_expected", "mpc", BEST_RULE),
     2: ("mpc_survival", "agent", "agent_realistic", "ppo", BEST_RULE),
-}
-_YARDSTICKS = {
-    DRIVER_BOUND: "the least mean cost of a policy that cannot see departures",
-    LOWER_BOUND: "the proven bound under the best schedule in whole amperes",
 }
 Row = dict[str, Any]
 
@@ -58,7 +55,7 @@ class Scores:
     @cached_property
     def _estimates(self) -> dict[tuple[str, bool], dict[str, Estimate]]:
         """By (policy, whether it is published), then by task."""
-        found: dict[tuple[str, bool], dict[str, Estimate]] = {}
+        found: dict[tuple[str, bool], dict[str, Estimate]] = defaultdict(dict)
         trials = dict(zip(self.regrets, self.evaluation.trials, strict=True))
         for is_published, source in ((False, self.regrets), (True, self.published)):
             for task, by_policy in source.items():
@@ -69,10 +66,8 @@ class Scores:
                     by_policy = by_policy | {BEST_RULE: by_policy[best]}
                 for name, regrets in by_policy.items():
                     if (is_published or name in self.misfits) and scale.sum() > 1e-6:
-                        found.setdefault((name, is_published), {})[task] = pool_seeds(
-                            regrets, scale
-                        )
-        return found
+                        found[name, is_published][task] = pool_seeds(regrets, scale)
+        return dict(found)
 
     @cached_property
     def results(self) -> list[Row]:
@@ -105,7 +100,7 @@ class Scores:
             "task": title,
             "policy": name,
             "published": is_published,
-            "seeds": min(len(regrets[task].get(name, [BEST_RULE])) for task in tasks),
+            "seeds": min(len(regrets[t][name]) if name in regrets[t] else 1 for t in tasks),
             "episodes": sum(episodes),
             "gap": estimate.gap,
             "gap_low": low,
@@ -142,9 +137,7 @@ class Scores:
     def to_csv(self) -> str:
         """`results` as CSV."""
         versions = {"format": FORMAT, "suite": self.suite}
-        return rows_csv(
-            [versions | row | {"tasks": " ".join(row["tasks"])} for row in self.results]
-        )
+        return rows_csv([versions | r | {"tasks": " ".join(r["tasks"])} for r in self.results])
 
     def __repr__(self) -> str:
         lines: dict[tuple[str, ...], list[Row]] = {}
@@ -172,12 +165,11 @@ class Scores:
         return cells
 
     def _notes(self) -> Iterator[str]:
-        tasks = {task: SUITES[self.suite][task] for task in self.regrets}
+        tasks = SUITES[self.suite]
         yield "* as published: with a day's forecast, and only a learner behind the guard."
         yield "The aggregate is the geometric mean of gap + 1%, less 1%."
-        for name, meaning in _YARDSTICKS.items():
-            if any(task.yardstick == name for task in tasks.values()):
-                yield f"A gap from the {name} counts only what lies above {meaning}."
+        if self.suite > 1:
+            yield "A gap counts the cost above the yardstick, which no policy beats on average."
         if any(row["gap_rough"] for row in self.results):
             yield f"~ marks a rough interval, from fewer than {ROUGH_BELOW} episodes."
         if any(by[UNCONTROLLED].size < tasks[t].episodes for t, by in self.regrets.items()):

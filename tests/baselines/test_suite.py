@@ -119,6 +119,7 @@ def test_agents_share_a_policy_or_have_one_each():
     scores = benchmark(both, tasks="depot/bill", control="agent", **QUICK)
     central = benchmark(lambda _: [0.3] * 25, tasks="depot/bill", **QUICK)["policy"]
     assert scores["team"]["gap"] == scores["shared"]["gap"] == pytest.approx(central["gap"])
+    assert benchmark(team, tasks="depot/bill", **QUICK)["policy"]["gap"] == scores["team"]["gap"]
 
 
 def test_pooling_on_paper():
