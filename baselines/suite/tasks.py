@@ -30,16 +30,16 @@ def _setting(
     }
 
 
-def _street() -> list[dict[str, Any]]:
-    """±20 V at every fifth of 25 houses along a 400 V cable, by linearised DistFlow.
+def _cable() -> list[dict[str, Any]]:
+    """±20 V at every fifth of 25 chargers along a 400 V cable, by linearised DistFlow.
 
-    The houses are 7 mΩ apart, and each has a charger and an equal share of the base load.
+    The chargers are 10 mΩ apart, and the base load hangs beside the first.
     """
-    limits = []
-    for house, (side, sign) in product(range(5, 26, 5), (("low", 1), ("high", -1))):
-        volts_per_kw = [sign * 7 / 400 * min(house, other) for other in range(1, 26)]
-        limit = {"name": f"{side} voltage at house {house}", "weights": volts_per_kw, "max": 20}
-        limits.append(limit | {"base_load_weight": sum(volts_per_kw) / 25})
+    volts_per_kw, limits = 10 / 400, []
+    for place, (side, sign) in product(range(5, 26, 5), (("low", 1), ("high", -1))):
+        weights = [sign * volts_per_kw * min(place, other) for other in range(1, 26)]
+        limit = {"name": f"{side} voltage at {place}", "weights": weights, "max": 20}
+        limits.append(limit | {"base_load_weight": weights[0]})
     return limits
 
 
@@ -58,7 +58,6 @@ TASKS = {
 }
 _DRIVERS: dict[str, Any] = {"site": "workplace", "stated_departure": True}
 _AMPERES: dict[str, Any] = {"phases": 3, "min_current_a": 6, "current_step_a": 1}
-_STREET: dict[str, Any] = {"grid": _street(), "min_power_kw": -200, "max_power_kw": 200}
 SUITES = {
     1: TASKS,
     2: {
@@ -66,8 +65,8 @@ SUITES = {
         **_setting("tight_drivers", {FRIENDLY: 80}, DRIVER_BOUND, **_DRIVERS, **_TIGHT),
         **_setting("realistic", {FLATTENING: 80}, DRIVER_BOUND),
         **_setting("amperes", {FLATTENING: 40}, LOWER_BOUND, site="workplace", **_AMPERES),
-        **_setting("phases", {FLATTENING: 60}, site="workplace", max_phase_current_a=80),
-        **_setting("voltage", {BILL: 60}, site="residential", **_STREET),
+        **_setting("phases", {FLATTENING: 80}, site="workplace", max_phase_current_a=80),
+        **_setting("voltage", {FLATTENING: 80}, site="workplace", grid=_cable()),
         **_setting("demand_charge", {BILL: 300}, site="public"),
         **_setting("ageing", {BILL: 60}, site="workplace", costs=["ageing"]),
     },
