@@ -4,6 +4,7 @@ Run: python examples/multi_agent_ppo.py [STEPS]. It needs the extras `agents` an
 """
 
 import sys
+import warnings
 
 import numpy as np
 import supersuit
@@ -21,6 +22,7 @@ agents = supersuit.pettingzoo_env_to_vec_env_v1(parallel_env(view="car", **task)
 envs = supersuit.concat_vec_envs_v1(agents, 16, base_class="stable_baselines3")
 envs.venv.reset(seed=0)  # SuperSuit cannot pass on PPO's own seed
 set_random_seed(0)
+warnings.filterwarnings("ignore", "The `render_mode` attribute")  # SuperSuit hides it from SB3
 model = PPO(
     "MlpPolicy",
     VecMonitor(envs),
