@@ -22,7 +22,7 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
 
     `Box(-1, 1, (N,), float32)`. 0 is idle; 1 requests Ū, the larger of the car's two power
     limits. With `action_units="kw"` it is the power itself. The request is projected onto the
-    power limits, battery bounds and congestion limits, so no action breaks a constraint.
+    power limits, charger steps, battery bounds and shared limits, so it breaks no constraint.
 
     ## Observation
 
@@ -37,7 +37,8 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
     | site | time of day and week, slots left, slot length, price scale | |
     | forecast | lower and upper congestion limit, price, base load | kW, per kWh |
 
-    Losses, taper, an export price, feeders and the bill add their own values when they are on.
+    Losses, taper, an export price, feeders, charger steps, a grid and the bill add their own
+    values when they are on.
 
     ## Reward
 
@@ -52,8 +53,8 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
     | "user_friendly" | cost_saving, priority_charging, battery_saving, shortfall |
     | "bill" | energy, demand, carbon, wear, shortfall |
 
-    `info` also has `requested_kw`, `power_kw` (applied), `limit_excess_kw`, and with the guard
-    `raised_kw`.
+    `info` also has `requested_kw`, `power_kw` (applied), `limit_excess_kw`, with the guard
+    `raised_kw`, and with `violation_info=True` the requests' `violation_kw`.
 
     ## Episodes
 

@@ -22,6 +22,7 @@ _RENDER_MODES = ("rgb_array", "ansi")
 _MODES = {mode.value.lower(): mode for mode in AutoresetMode}
 _PER_ENV = {"scenario": "scenarios", "np_random": "np_random", "np_random_seed": "np_random_seed"}
 _SINGLE = {name: f"single_{name}" for name in ("observation_space", "action_space")}
+_Stepped = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 
 def check_autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -62,11 +63,9 @@ class V2GVectorEnv(gym.vector.VectorEnv):
             "render_fps": RENDER_FPS,
             "autoreset_mode": self.autoreset_mode,
         }
-        self.render_mode = render_mode = keywords.get("render_mode")
+        self.render_mode = mode = keywords.get("render_mode")
         self.batch = self.batch_type(num_envs, threads=threads, **keywords)
-        self._viewer = (
-            None if render_mode is None else Viewer(self.batch, render_mode, _RENDER_MODES)
-        )
+        self._viewer = None if mode is None else Viewer(self.batch, mode, _RENDER_MODES)
         self.num_envs = self.batch.envs
         self.single_observation_space, self.single_action_space = self.batch.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -165,16 +164,12 @@ class V2GVectorEnv(gym.vector.VectorEnv):
         generators = [self._generators[env] for env in envs.tolist()]
         self.batch.reset(envs, generators, observation, options)
         self._ended[envs] = False
-        self._steps_before_an_end = max(
-            0,
-            min(self.batch.slots, self._time_limit)
-            - 1
-            - int(self.batch.state.episodes["slot"].max()),
+        slots_left = (
+            min(self.batch.slots, self._time_limit) - self.batch.state.episodes["slot"].max()
         )
+        self._steps_before_an_end = max(0, int(slots_left) - 1)
 
-    def step(
-        self, actions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: np.ndarray) -> _Stepped:
         if self._steps_before_an_end:
             return self._step_mid_episode(actions)
         batch, waiting = self.batch, self._ended
@@ -186,10 +181,8 @@ class V2GVectorEnv(gym.vector.VectorEnv):
             action[waiting] = 0.0
         step = self._advance(action)
         stepped, slot = ~waiting, batch.state.episodes["slot"]
-        terminated, truncated = (
-            stepped & (slot == batch.slots),
-            stepped & (slot >= self._time_limit),
-        )
+        terminated = stepped & (slot == batch.slots)
+        truncated = stepped & (slot >= self._time_limit)
         self._ended = ended = terminated | truncated
         batch.state.episodes["paused"] = ended
 
@@ -202,9 +195,7 @@ class V2GVectorEnv(gym.vector.VectorEnv):
                 self._reset(waiting, step.observation)
         return step.observation, step.outcome[REWARD], terminated, truncated, info
 
-    def _step_mid_episode(
-        self, actions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def _step_mid_episode(self, actions: np.ndarray) -> _Stepped:
         """The usual step. Only one thread runs this, so each NumPy call saved shows."""
         step = self._advance(self.batch.read_action(actions, self._action_shape))
         self._steps_before_an_end -= 1

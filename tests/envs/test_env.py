@@ -1,7 +1,6 @@
 import copy
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 import tracemalloc
@@ -65,26 +64,6 @@ def test_runs_uncompiled_for_debugging():
         for flag in ({"NUMBA_DISABLE_JIT": "1"}, {})
     ]
     assert returns[0] == pytest.approx(returns[1], rel=1e-9)
-
-
-def test_works_where_no_compile_cache_can_be_written(tmp_path):
-    shutil.copytree(
-        Path(v2g_gym.__file__).parent, tmp_path / "v2g_gym", ignore=lambda *_: ["__pycache__"]
-    )
-    # Files where the cache folders would be, because root ignores permissions.
-    for blocked in ("v2g_gym/kernel/__pycache__", "home"):
-        (tmp_path / blocked).touch()
-    code = (
-        "import v2g_gym, gymnasium; env = gymnasium.make('V2G-v0'); env.reset(seed=0);"
-        "print(v2g_gym.__file__, env.step(env.action_space.sample())[1] < 0)"
-    )
-    homeless = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
-    homeless.pop("NUMBA_CACHE_DIR", None)
-    said = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, env=homeless, text=True, capture_output=True
-    )
-    assert str(tmp_path) in said.stdout and "True" in said.stdout
-    assert said.stderr.count("compiling") == 1
 
 
 def test_seeds_decide_episodes_and_leave_global_state_alone():

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 
 from tests import reference
-from tests.scenarios import any_scenarios, play, play_randomly, small
+from tests.scenarios import any_scenarios, play, play_randomly, scenarios_with, small
 
 
 @given(any_scenarios)
@@ -57,6 +57,29 @@ def test_decodes_to_the_scenarios_own_figures(scenario):
             assert not getattr(view, name)[t, slots - t :].any()
         limits = np.reshape([group[1:] for group in reference.groups(table, t)[1:]], (-1, 2))
         np.testing.assert_allclose(view.feeder_kw[t, :, :, 0], limits, rtol=1e-5)
+
+
+@given(scenarios_with("steps", "grid"))
+def test_shows_each_chargers_steps_and_each_grid_limits_room(scenario):
+    scenario = scenario.replace(forecast_error=0)
+    layout = gym.make("V2G-v0", scenario=scenario).unwrapped.layout
+    seen = play_randomly(scenario)[3]
+    view, slots = layout.decode(seen), scenario.slots
+    for car in scenario.sessions:
+        here = car.arrival, car.charger
+        assert view.min_on_kw[here] == pytest.approx(car.min_on_kw, rel=1e-5)
+        assert view.step_kw[here] == pytest.approx(car.step_kw, rel=1e-5)
+        three = car.phases == 3 or (not car.phases and car.max_power_kw > 7.4)
+        assert view.three_phase[here] == (three and layout.phased)
+    ahead = layout.grid_room(view, slots + 1)
+    for row, limit in enumerate(scenario.grid):
+        room = np.maximum(0, limit.max - limit.base_load_weight * scenario.base_load_kw)
+        close = {"rel": 1e-4, "abs": 0.1 * abs(limit.base_load_weight)}  # loads of 2 MW in float32
+        assert view.grid_room[:slots, row, 0] == pytest.approx(room, rel=1e-4)
+        for t in range(slots):
+            assert ahead[t, row] == pytest.approx([*room[t:], *[room[-1]] * (t + 1)], **close)
+    in_torch = layout.decode(torch.tensor(seen, dtype=torch.float64))
+    np.testing.assert_allclose(in_torch.grid_room, view.grid_room)
 
 
 @given(any_scenarios)

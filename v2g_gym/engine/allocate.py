@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from v2g_gym.engine.layouts import grid_varies
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.forecast import NOISE_STARTS
 from v2g_gym.kernel.grid import new_active_set
@@ -54,17 +55,14 @@ def new_state(
     block = np.zeros(starts[-1] + 64, np.uint8)
     block = block[-block.ctypes.data % 64 :]  # from the start of a cache line
     arrays = {
-        name: block[start : start + size].view(kind).reshape(envs, *axes)
-        for (name, (kind, axes)), start, size in zip(
-            of_one_env.items(), starts, sizes, strict=False
-        )
+        name: block[starts[k] : starts[k] + sizes[k]].view(kind).reshape(envs, *axes)
+        for k, (name, (kind, axes)) in enumerate(of_one_env.items())
     }
     arrays["occupant"][:] = st.VACANT
     options = np.zeros(1, st.OPTIONS)
-    options["shaped"], options["charger_values"] = shaped, len(layout.charger_values)
-    options["violation"] = violation
-    for name in {*st.OPTIONS.fields} - {"shaped", "charger_values", "violation"}:
-        options[name] = getattr(layout, name)
+    own = {"shaped": shaped, "violation": violation, "charger_values": len(layout.charger_values)}
+    for name in st.OPTIONS.names or ():
+        options[name] = own[name] if name in own else getattr(layout, name)
     wiring, spans = wire(layout.feeders, chargers)
     noise = np.zeros((2, 0), np.float32)
     if shape.forecast_error:
@@ -82,36 +80,23 @@ def new_state(
     )
     if shape.grid:
         rows = GridRows.of(shape.grid, chargers, slots if grid_varies(shape) else 1)
-        state = state._replace(
-            grid_weights=layout.grid_weights,
-            grid_max=rows.max[None].repeat(grid_rows, axis=0),
-            grid_units=np.array([np.ones(len(shape.grid)), rows.base_load_weight])
-            * layout.grid_kw_per_unit,
-        )
+        units = np.array([layout.grid_kw_per_unit, layout.grid_kw_per_unit * rows.base_load_weight])
+        most = rows.max[None].repeat(grid_rows, axis=0)
+        state = state._replace(grid_weights=layout.grid_weights, grid_max=most, grid_units=units)
     set_objective(state, slice(None), shape)
     set_limits(state, slice(None), shape)
     return state
 
 
-def feeders_vary(shape: Shape) -> bool:
-    limits = (limit for f in shape.feeders for limit in (f.min_power_kw, f.max_power_kw))
-    return shape.feeders_vary or any(isinstance(limit, np.ndarray) for limit in limits)
-
-
-def grid_varies(shape: Shape) -> bool:
-    """Whether a row's `max` changes. What the base load takes follows from its forecast."""
-    return shape.grid_varies or any(isinstance(limit.max, np.ndarray) for limit in shape.grid)
-
-
-def new_work(layout: Layout, discrete: bool, slack_kw: float) -> tuple[Any, ...]:
+def new_work(layout: Layout, slack_kw: float) -> tuple[Any, ...]:
     """A `Scratch` as a plain tuple, with the working space of the options in use."""
     chargers, feeders = layout.chargers, len(layout.feeders)
     work = st.new_scratch(chargers)
-    if discrete:
+    if layout.discrete:
         work = work._replace(levels=st.private(chargers, LEVELS))
     if layout.grid:
         work = work._replace(grid=tuple(new_active_set(chargers, len(layout.grid) + feeders + 1)))
-    if discrete or layout.grid:
+    if layout.discrete or layout.grid:
         work = work._replace(rows=tuple(new_rows(layout.grid_weights, feeders, slack_kw)))
     return tuple(work)
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Unpack
 import gymnasium as gym
 import numpy as np
 
-from v2g_gym.engine.allocate import feeders_vary, grid_varies, new_state, new_work
-from v2g_gym.engine.keywords import Keywords, as_scenario, open_source, settle, slots_in_a_day
+from v2g_gym.engine.allocate import new_state, new_work
+from v2g_gym.engine.keywords import Keywords, as_scenario, open_source, settle
+from v2g_gym.engine.layouts import check_shows, layout_for
 from v2g_gym.engine.own_costs import OwnCosts
 from v2g_gym.engine.threads import head_start, run_in_parts, thread_count
 from v2g_gym.errors import InputError, check_choice, check_integer, check_keys
@@ -16,13 +17,13 @@ from v2g_gym.kernel import episode, guard
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel import step as kernel
 from v2g_gym.kernel.projection import close_gaps, shrink_huge
-from v2g_gym.limits import MAX_ENVS, MAX_SLOTS
+from v2g_gym.limits import MAX_ENVS
 from v2g_gym.model.charger import VOLTAGE_V
-from v2g_gym.model.layout import Layout, ObservationSpace
+from v2g_gym.model.layout import ObservationSpace
 from v2g_gym.model.problem import full_power_kw
 from v2g_gym.model.scenario import Scenario
 from v2g_gym.model.traces import TracedBox
-from v2g_gym.sites.source import FixedSource, Shape, Source
+from v2g_gym.sites.source import FixedSource, Source
 
 _MODEST = 100.0  # requests up to this many times full power lose no precision in the projection
 
@@ -50,15 +51,14 @@ class Batch:
         settled = settle(keywords)
         self.envs = check_integer(envs, "num_envs", 1, MAX_ENVS)
         self.shaped = check_choice(settled["reward"], ("cost", "shaped"), "reward") == "shaped"
-        self.in_kw = (
-            check_choice(settled["action_units"], ("fraction", "kw"), "action_units") == "kw"
-        )
+        units = check_choice(settled["action_units"], ("fraction", "kw"), "action_units")
+        self.in_kw = units == "kw"
         for name in ("guard", "violation_info"):
             if settled[name] not in (True, False):
                 raise InputError(f"{name} must be True or False, not {settled[name]!r}")
         self.violation_info = bool(settled["violation_info"])
         self.source = source or open_source(**keywords)
-        self.layout = _layout_for(self.source.shape, settled)
+        self.layout = layout_for(self.source.shape, settled)
         self._size = self._observation_size()
         self._parts = thread_count(threads, self.envs, self.layout.chargers)
         self._use(self.source)
@@ -98,7 +98,7 @@ class Batch:
     def _new_work(self) -> tuple[Any, ...]:
         shape = self.playing.shape
         rounding_kw = 2e-13 * max(100, shape.chargers) * shape.full_power_kw  # of a sum of powers
-        return new_work(self.layout, shape.discrete, rounding_kw)
+        return new_work(self.layout, rounding_kw)
 
     def _new_scratch(self) -> tuple[Any, ...]:
         work = self._new_work()
@@ -107,9 +107,8 @@ class Batch:
         return work, tuple(guard.new_claims(self.layout.chargers, self.slots))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("_arrays", "_scratch", "own_costs")
-        }
+        derived = "_arrays", "_scratch", "own_costs"
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """Into arrays of its own: joblib's come back unshared, or mapped and read-only."""
@@ -182,24 +181,7 @@ class Batch:
                 f"the scenario lacks this env's cost term {min(lacking)!r}; add it with "
                 "scenario.replace(costs=...), or replay it in an env without costs"
             )
-        shape, layout = source.shape, self.layout
-        misfits = {
-            f"{shape.chargers} chargers, not {layout.chargers}": shape.chargers != layout.chargers,
-            "losses or taper": shape.battery and not layout.battery,
-            "an export price": shape.export and not layout.export,
-            "a bill": shape.problem.definition.shows_tariff and not layout.tariff,
-            "other feeders": tuple(f.chargers for f in shape.feeders) != layout.feeders,
-            "feeder limits that vary": feeders_vary(shape)
-            and layout.feeder_slots < layout.forecast_slots,
-            "a minimum current or steps": shape.discrete and not layout.discrete,
-            "another grid": not _shows_grid(layout, shape),
-        }
-        for misfit, found in misfits.items():
-            if found:
-                raise InputError(
-                    f"this env's observation cannot show the scenario, which has {misfit}; "
-                    'use gym.make("V2G-v0", scenario=...)'
-                )
+        check_shows(self.layout, source.shape)
         return source
 
     def scenario(self, env: int) -> Scenario:
@@ -324,38 +306,6 @@ def check_finite(action: np.ndarray) -> None:
         env, charger = np.argwhere(~np.isfinite(action))[0]
         where = f"charger {charger}" + (f" of environment {env}" if len(action) > 1 else "")
         raise ValueError(f"the action for {where} is {action[env, charger]}; it must be finite")
-
-
-def _layout_for(shape: Shape, settled: Mapping[str, Any]) -> Layout:
-    ahead = settled["forecast_slots"]
-    ahead = slots_in_a_day(shape.slot_minutes) if ahead is None else ahead
-    ahead = max(1, check_integer(ahead, "forecast_slots", 0, MAX_SLOTS))  # the present is shown
-    return Layout(
-        chargers=shape.chargers,
-        forecast_slots=ahead,
-        slot_minutes=shape.slot_minutes,
-        problem=shape.problem,
-        action_units=settled["action_units"],
-        battery=shape.battery,
-        export=shape.export or shape.problem.definition.shows_tariff,
-        feeders=tuple(feeder.chargers for feeder in shape.feeders),
-        feeder_slots=ahead if feeders_vary(shape) else 1,
-        guard=bool(settled["guard"]),
-        stationary=shape.stationary,
-        discrete=shape.discrete,
-        grid=shape.grid,
-        grid_slots=ahead if grid_varies(shape) else 1,
-        costs=shape.costs,
-    )
-
-
-def _shows_grid(layout: Layout, shape: Shape) -> bool:
-    """Where the room ahead is observed, another `max` shows; otherwise the layout stands for it."""
-    grids = shape.grid, layout.grid
-    if layout.grid_slots < layout.forecast_slots:
-        return grids[0] == grids[1]
-    ours, theirs = ([dataclasses.replace(limit, max=0) for limit in grid] for grid in grids)
-    return ours == theirs
 
 
 def _restore(own: np.ndarray, stored: np.ndarray) -> None:

@@ -36,7 +36,8 @@ def guarded(layout: Layout, view: View, request_kw: np.ndarray) -> tuple[np.ndar
     cars = np.zeros(shape, _CAR)
     for name in (*_SEEN, "deadline_slots"):
         cars[name] = getattr(view, name)
-    cars["min_kwh"], cars["power_kw"] = cars["energy_kwh"] - view.spare_kwh, request_kw
+    cars["min_kwh"] = cars["energy_kwh"] - view.spare_kwh
+    cars["power_kw"] = np.where(cars["deadline_slots"] > 0, request_kw, 0.0)
     cars["slots_left"], cars["cars"] = view.slots_left[..., None], view.plugged.sum(-1)[..., None]
     cars["kind"] = 2 * np.arange(layout.chargers) + view.three_phase
     wired = cars.reshape(-1, layout.chargers).take(wiring, axis=1)
@@ -46,7 +47,7 @@ def guarded(layout: Layout, view: View, request_kw: np.ndarray) -> tuple[np.ndar
 
     claims = new_claims(layout.chargers, int(cars["deadline_slots"].max()))
     guard_observed(
-        (new_work(layout, layout.discrete, _SLACK_KW), tuple(claims)),
+        (new_work(layout, _SLACK_KW), tuple(claims)),
         wired,
         rows(view.slot_hours),
         rows(view.site_min_kw[..., 0]),

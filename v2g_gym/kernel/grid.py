@@ -12,7 +12,7 @@ import numpy as np
 
 from v2g_gym.kernel.jit import inline, inner, option
 from v2g_gym.kernel.projection import Sums, project_onto_sums, sums_excess_kw
-from v2g_gym.kernel.rows import Rows, list_sums, most_broken, weight, yield_to_load
+from v2g_gym.kernel.rows import Rows, list_sums, most_broken, weight
 from v2g_gym.kernel.state import Scratch, private, record
 
 _ROUNDING = 2e-14  # of a sum of powers, relative to their size
@@ -63,8 +63,9 @@ def project_requests(work: Scratch, count: int, sums: Sums, tolerance_kw: float)
     list_sums(rows, work.cars_before, count, sums)
     if abs(most_broken(rows, power_kw, count)[1]) <= rows.slack_kw:
         return excess_kw
-    for row in range(rows.weights.shape[1], len(rows.load_kw)):
-        yield_to_load(rows, row)  # the grid cannot help to meet it
+    for row in range(rows.weights.shape[1], len(rows.load_kw)):  # no sum can be met better
+        rows.min_kw[row] = min(rows.min_kw[row], rows.load_kw[row])
+        rows.max_kw[row] = max(rows.max_kw[row], rows.load_kw[row])
     if solve(rows, space, power_kw, count, tolerance_kw):
         return excess_kw
     for k in range(count):

@@ -5,18 +5,11 @@ these that is enough: what each car needs on its own; the projected request plus
 unserved; and what `servable.py` says must flow now, which delivers the most that is possible.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import deferrable_kwh, due_kwh, power_for_kw, power_interval, stored_kw
-from v2g_gym.kernel.forecast import (
-    expected_departure,
-    foresee,
-    row_of,
-    site_limits_kw,
-)
+from v2g_gym.kernel.forecast import expected_departure, foresee, row_of, site_limits_kw
 from v2g_gym.kernel.heuristics import foresee_room, keep_levels, raise_for_grid, ration
 from v2g_gym.kernel.jit import Record, entry, inline, inner, option
 from v2g_gym.kernel.levels import note_levels, project, whole_steps_kw
@@ -27,14 +20,7 @@ from v2g_gym.kernel.state import Scratch, State, private
 from v2g_gym.kernel.step import close_slot, face_limits, gather_requests, open_slot
 
 TOLERANCE_KW = 1e-9
-
-
-class Limits(NamedTuple):
-    """The limits of one slot, and the upper ones that are seen ahead."""
-
-    sums: Sums
-    max_kw: np.ndarray  # the site's, from this slot on
-    feeder_max_kw: np.ndarray  # (G, slots) likewise
+Ahead = tuple[np.ndarray, np.ndarray]  # the site's and each feeder's upper limit from this slot on
 
 
 def new_claims(chargers: int, slots: int) -> Claims:
@@ -49,10 +35,8 @@ def file_claim(
     claim: Record, car: Record, energy_kwh: float, need_kwh: float, deadline_slots: int, h: float
 ) -> None:
     claim.need_kwh, claim.deadline_slots = need_kwh, deadline_slots
-    claim.max_power_kw = top_kw = min(
-        car.max_power_kw, whole_steps_kw(car.max_power_kw, car.step_kw)
-    )
-    claim.step_kw, claim.min_on_kw = car.step_kw, car.min_on_kw
+    top_kw = min(car.max_power_kw, whole_steps_kw(car.max_power_kw, car.step_kw))
+    claim.max_power_kw, claim.step_kw, claim.min_on_kw = top_kw, car.step_kw, car.min_on_kw
     claim.charge_efficiency = car.charge_efficiency
     claim.discharge_efficiency = car.discharge_efficiency
     final_room_kwh = car.capacity_kwh - energy_kwh - need_kwh
@@ -62,7 +46,7 @@ def file_claim(
 
 @inner
 def guard(
-    work: Scratch, claims: Claims, count: int, limits: Limits, h: float
+    work: Scratch, claims: Claims, count: int, sums: Sums, ahead_kw: Ahead, h: float
 ) -> tuple[float, float]:
     """Like `project`, above the floors. Return the excess over the limits, and the kW raised."""
     cars, stranded = claims.cars, False
@@ -71,7 +55,6 @@ def guard(
         car.wish_kw, car.low_kw, car.high_kw = work.request_kw[k], work.low_kw[k], work.high_kw[k]
         car.own_floor_kw = min(max(car.own_floor_kw, car.low_kw), car.high_kw)
         car.floor_kw = car.own_floor_kw
-    sums = limits.sums
     excess_kw = project_within(work, count, sums)
     for k in range(count):
         cars[k].usual_kw = work.request_kw[k]
@@ -82,11 +65,10 @@ def guard(
     raised = raise_for_grid(work, claims, count, h) > 0
     for row in range(len(sums.spans)):
         first, end = work.cars_before[sums.spans[row, 1]], work.cars_before[sums.spans[row, 2]]
-        max_kw = limits.feeder_max_kw[sums.spans[row, 0]]
-        raised |= raise_floors(work, claims, first, end, max_kw, h)
+        raised |= raise_floors(work, claims, first, end, ahead_kw[1][sums.spans[row, 0]], h)
     if raised:
         excess_kw = project_above_floors(work, claims, count, sums)
-    if raise_floors(work, claims, np.int64(0), count, limits.max_kw, h):
+    if raise_floors(work, claims, np.int64(0), count, ahead_kw[0], h):
         excess_kw = project_above_floors(work, claims, count, sums)
 
     raised_kw = 0.0
@@ -133,9 +115,8 @@ def raise_floors(
         car, power_kw = cars[k], work.request_kw[k]
         cut |= power_kw < car.own_floor_kw - TOLERANCE_KW
         need_kwh = min(car.need_kwh - h * stored_kw(car, power_kw), car.later_kwh)
-        car.left_kw = min(
-            charging_kw(car, need_kwh, h), (car.deadline_slots - 1) * car.max_power_kw
-        )
+        later_kw = (car.deadline_slots - 1) * car.max_power_kw
+        car.left_kw = min(charging_kw(car, need_kwh, h), later_kw)
         total_kw += power_kw
     if not cut:
         unserved_kw = serve_later(claims, first, end, max_kw)
@@ -178,23 +159,14 @@ def guard_slot(state: State, work: Scratch, claims: Claims, env: int, outcome: n
         need_kwh = due_kwh(car, departure, slots) - energy_kwh
         file_claim(claims.cars[k], car, energy_kwh, need_kwh, min(departure, slots) - slot, h)
     foresee_room(work, state, claims, env)
-    max_kw = claims.seen_kw[: foresee_limit(state, env, claims.seen_kw)]
-    feeder_max_kw = state.feeder_kw[
-        row_of(state.feeder_kw, env), :, 1, slot : slot + options.feeder_slots
-    ]
-    limits = Limits(face_limits(state, work, env, outcome), max_kw, feeder_max_kw)
-    outcome[st.EXCESS], outcome[st.RAISED] = guard(work, claims, episode.cars, limits, h)
-
-
-@inline
-def foresee_limit(state: State, env: int, out: np.ndarray) -> int:
-    """Write the site's upper limit from this slot on, as observed. Return for how many slots."""
-    episode = state.episodes[env]
-    steady = episode.steady_limit and not episode.capped
-    window = foresee(state, env, np.int64(st.BASE_LOAD), np.int64(1) if steady else len(out), out)
-    for lead in range(window):
-        out[lead] = site_limits_kw(state, env, episode.slot + lead, out[lead])[1]
-    return window
+    most = np.int64(1) if episode.steady_limit and not episode.capped else slots
+    max_kw = claims.seen_kw[: foresee(state, env, np.int64(st.BASE_LOAD), most, claims.seen_kw)]
+    for lead in range(len(max_kw)):  # from the base load's forecast to the limit's
+        max_kw[lead] = site_limits_kw(state, env, slot + lead, max_kw[lead])[1]
+    feeder_kw = state.feeder_kw[row_of(state.feeder_kw, env)]
+    ahead_kw = max_kw, feeder_kw[:, 1, slot : slot + options.feeder_slots]
+    sums = face_limits(state, work, env, outcome)
+    outcome[st.EXCESS], outcome[st.RAISED] = guard(work, claims, episode.cars, sums, ahead_kw, h)
 
 
 @entry
@@ -253,17 +225,15 @@ def guard_observed(
                 work.request_kw[count] = car.power_kw
                 work.low_kw[count], work.high_kw[count] = power_interval(car, car.energy_kwh, h)
                 note_levels(work, count, car, car.cars, car.slots_left)
-                file_claim(
-                    claims.cars[count], car, car.energy_kwh, car.need_kwh, car.deadline_slots, h
-                )
+                claim = claims.cars[count]
+                file_claim(claim, car, car.energy_kwh, car.need_kwh, car.deadline_slots, h)
                 count += 1
             work.cars_before[place + 1] = count
         note_grid(work, observed[env], room_kw[env])
         sums = Sums(min_kw[env], max_kw[env, 0], spans, feeder_kw[env, :, :, 0])
-        guard(work, claims, count, Limits(sums, max_kw[env], feeder_kw[env, :, 1, :]), h)
+        guard(work, claims, count, sums, (max_kw[env], feeder_kw[env, :, 1, :]), h)
         for place in range(observed.shape[1]):
             car, k = observed[env, place], work.cars_before[place]
-            car.power_kw = work.request_kw[k] if car.deadline_slots > 0 else 0.0
-            car.floor_kw = (
-                min(claims.cars[k].floor_kw, car.power_kw) if car.deadline_slots > 0 else 0.0
-            )
+            if car.deadline_slots > 0:
+                car.power_kw = work.request_kw[k]
+                car.floor_kw = min(claims.cars[k].floor_kw, car.power_kw)

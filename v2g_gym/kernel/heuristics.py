@@ -7,7 +7,7 @@ from v2g_gym.kernel.forecast import foreseen_load_kw, grid_room_kw
 from v2g_gym.kernel.jit import option
 from v2g_gym.kernel.levels import level_above, project
 from v2g_gym.kernel.projection import Sums
-from v2g_gym.kernel.rows import Rows, clear_grid
+from v2g_gym.kernel.rows import Rows
 from v2g_gym.kernel.servable import Claims, charging_kw
 from v2g_gym.kernel.state import Scratch, State
 
@@ -17,11 +17,10 @@ def keep_levels(work: Scratch, claims: Claims, count: int) -> None:
     """Raise each floor to a power that the charger can give."""
     slack_kw = Rows(*work.rows).slack_kw
     for k in range(count):
-        car, levels = claims.cars[k], work.levels[k]
-        if car.floor_kw > car.low_kw + slack_kw:
-            car.floor_kw = min(level_above(levels, car.floor_kw - slack_kw), car.high_kw)
-        else:
-            car.floor_kw = car.low_kw
+        car = claims.cars[k]
+        level_kw = min(level_above(work.levels[k], car.floor_kw - slack_kw), car.high_kw)
+        car.floor_kw = level_kw if car.floor_kw > car.low_kw + slack_kw else car.low_kw
+        car.own_floor_kw = min(car.own_floor_kw, car.floor_kw)
 
 
 @option("rows")
@@ -67,7 +66,7 @@ def raise_for_grid(work: Scratch, claims: Claims, count: int, h: float) -> float
     No car counts on another to relieve a row. Return how many floors were raised.
     """
     rows, cars, raised = Rows(*work.rows), claims.cars, 0.0
-    clear_grid(rows)
+    rows.load_kw.fill(0.0)
     for k in range(count):
         car, weights = cars[k], rows.weights[rows.kind[k]]
         need_kwh = min(car.need_kwh - h * stored_kw(car, work.request_kw[k]), car.later_kwh)

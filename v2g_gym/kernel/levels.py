@@ -13,16 +13,7 @@ import numpy as np
 from v2g_gym.kernel.grid import project_onto_grid
 from v2g_gym.kernel.jit import Record, inline, inner, option
 from v2g_gym.kernel.projection import Sums, sums_excess_kw
-from v2g_gym.kernel.rows import (
-    Rows,
-    add_to_grid,
-    beyond_kw,
-    list_sums,
-    most_broken,
-    weight,
-    worst_row,
-    yield_to_load,
-)
+from v2g_gym.kernel.rows import Rows, add_move, beyond_kw, fits, list_sums, most_broken, weight
 from v2g_gym.kernel.state import STEP_ROUNDING, Scratch, record
 
 _HAND_BACK = -1  # in place of a row to relieve
@@ -117,8 +108,9 @@ def round_projection(work: Scratch, count: int, sums: Sums) -> float:
         if not move_cars(rows, cars, power_kw, work.free[:count], row, least_move_kw):
             if row < rows.weights.shape[1]:
                 return math.inf
-            yield_to_load(rows, row)
-        (row, excess_kw), least_move_kw = worst_row(rows), 2 * least_move_kw
+            rows.min_kw[row] = min(rows.min_kw[row], rows.load_kw[row])  # it cannot be met
+            rows.max_kw[row] = max(rows.max_kw[row], rows.load_kw[row])
+        (row, excess_kw), least_move_kw = most_broken(rows, power_kw, count), 2 * least_move_kw
     for k in range(count):
         cars[k].aim_kw = cars[k].wish_kw
     while move_cars(rows, cars, power_kw, work.free[:count], np.int64(_HAND_BACK), 0.0):
@@ -230,21 +222,3 @@ def sink(heap: np.ndarray, cars: np.ndarray, place: int) -> None:
             break
         heap[place], place, child = heap[child], child, 2 * child + 1
     heap[place] = k
-
-
-@inline
-def fits(rows: Rows, k: int, move_kw: float) -> bool:
-    """Whether a move takes no row beyond its limits, or further beyond."""
-    for row in range(len(rows.load_kw) - 1, -1, -1):
-        added_kw = move_kw * weight(rows, row, k)
-        excess_kw = beyond_kw(rows, row, rows.load_kw[row] + added_kw)
-        if abs(excess_kw) > rows.slack_kw and excess_kw * added_kw > 0:
-            return False
-    return True
-
-
-@inline
-def add_move(rows: Rows, k: int, move_kw: float) -> None:
-    add_to_grid(rows, k, move_kw)
-    for row in range(rows.weights.shape[1], len(rows.load_kw)):
-        rows.load_kw[row] += move_kw * weight(rows, row, k)

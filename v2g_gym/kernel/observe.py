@@ -4,17 +4,9 @@ import math
 
 import numpy as np
 
+from v2g_gym.kernel import forecast
 from v2g_gym.kernel.battery import due_kwh, has_three_phases
-from v2g_gym.kernel.forecast import (
-    error_at,
-    error_of,
-    expected_departure,
-    foreseen_load_kw,
-    grid_room_kw,
-    row_of,
-    site_limits_kw,
-    site_unit_kw,
-)
+from v2g_gym.kernel.forecast import error_at, error_of, row_of, site_limits_kw, site_unit_kw
 from v2g_gym.kernel.jit import Record, inline, inner, option
 from v2g_gym.kernel.state import BASE_LOAD, CARBON, State
 
@@ -26,32 +18,15 @@ PRICE_UNIT = 0.1
 ROOT_SLOTS = 8.0
 
 CHARGER_VALUES = (
-    "plugged",
-    "departure_slots",
-    "stayed_slots",
-    "need_kwh",
-    "target_gap_kwh",
-    "room_kwh",
-    "spare_kwh",
-    "capacity_kwh",
-    "min_power_kw",
-    "max_power_kw",
-    "degradation",
-    "cost_weight",
-    "priority_weight",
-    "battery_weight",
+    *("plugged", "departure_slots", "stayed_slots"),
+    *("need_kwh", "target_gap_kwh", "room_kwh", "spare_kwh", "capacity_kwh"),
+    *("min_power_kw", "max_power_kw"),
+    *("degradation", "cost_weight", "priority_weight", "battery_weight"),
 )
 BATTERY_VALUES = ("charge_efficiency", "discharge_efficiency", "taper_start")
 LEVEL_VALUES = ("min_on_kw", "step_kw")
-SITE_VALUES = (
-    "day_sin",
-    "day_cos",
-    "week_sin",
-    "week_cos",
-    "slots_left",
-    "slot_hours",
-    "price_scale",
-)
+CLOCK_VALUES = ("day_sin", "day_cos", "week_sin", "week_cos")
+SITE_VALUES = (*CLOCK_VALUES, "slots_left", "slot_hours", "price_scale")
 LIMIT_VALUES = ("site_min_kw", "site_max_kw")
 SERIES_VALUES = ("price", "base_load_kw", "export_price", "carbon_kg_per_kwh")
 TARIFF_VALUES = ("peak_kw", "demand_charge", "carbon_price")
@@ -134,7 +109,7 @@ def encode_car(car: Record, options: Record, price_scale: float, out: np.ndarray
 
 @inline
 def changing_values(car: Record, energy_kwh: float, slot: int, slots: int) -> tuple[float, ...]:
-    departure = expected_departure(car, slot)
+    departure = forecast.expected_departure(car, slot)
     need = target_gap = squash(car.target_kwh - energy_kwh, ENERGY_KWH)
     if departure > slots:  # rare, and divisions are what a step spends its time on
         need = squash(due_kwh(car, departure, slots) - energy_kwh, ENERGY_KWH)
@@ -189,22 +164,21 @@ def observe_capped_limits(state: State, env: int, window: int, out: np.ndarray) 
     """Under an import cap the true limits would give the true load away: use its forecast."""
     slot, unit_kw = state.episodes[env].slot, site_unit_kw(state)
     for lead in range(min(window, state.series.shape[2] - slot)):
-        min_kw, max_kw = site_limits_kw(state, env, slot + lead, foreseen_load_kw(state, env, lead))
+        load_kw = forecast.foreseen_load_kw(state, env, lead)
+        min_kw, max_kw = site_limits_kw(state, env, slot + lead, load_kw)
         out[lead], out[window + lead] = squash_limit(min_kw, unit_kw), squash_limit(max_kw, unit_kw)
 
 
 @option("grid_max")
 def observe_grid(state: State, env: int, out: np.ndarray) -> None:
     slot, window = state.episodes[env].slot, state.options[0].grid_slots
-    for lead in range(window):
-        ahead = out[lead::window]
-        if slot + lead < state.series.shape[2]:
-            load_kw, unit_kw = foreseen_load_kw(state, env, lead), site_unit_kw(state)
-            for row in range(len(ahead)):
-                ahead[row] = squash(grid_room_kw(state, env, row, slot + lead, load_kw), unit_kw)
-        else:
-            for row in range(len(ahead)):
-                ahead[row] = 0.0
+    for k in range(len(out)):
+        out[k] = 0.0
+    for lead in range(min(window, state.series.shape[2] - slot)):
+        load_kw = forecast.foreseen_load_kw(state, env, lead)
+        for row in range(len(out) // window):
+            room_kw = forecast.grid_room_kw(state, env, row, slot + lead, load_kw)
+            out[row * window + lead] = squash(room_kw, site_unit_kw(state))
 
 
 @inline

@@ -63,24 +63,10 @@ def add_to_grid(rows: Rows, car: int, power_kw: float) -> None:
 
 
 @inline
-def clear_grid(rows: Rows) -> None:
-    for row in range(rows.weights.shape[1]):
-        rows.load_kw[row] = 0.0
-
-
-@inner
-def most_broken(rows: Rows, power_kw: np.ndarray, cars: int) -> tuple[int, float]:
-    """Add up the loads of these powers, and return what `worst_row` says of them."""
-    grid = rows.weights.shape[1]
-    clear_grid(rows)
-    for car in range(cars if grid else 0):
-        add_to_grid(rows, car, power_kw[car])
-    for k in range(len(rows.spans)):
-        load_kw = 0.0
-        for car in range(rows.spans[k, 0], rows.spans[k, 1]):
-            load_kw += power_kw[car]
-        rows.load_kw[grid + k] = load_kw
-    return worst_row(rows)
+def add_move(rows: Rows, car: int, move_kw: float) -> None:
+    add_to_grid(rows, car, move_kw)
+    for row in range(rows.weights.shape[1], len(rows.load_kw)):
+        rows.load_kw[row] += move_kw * weight(rows, row, car)
 
 
 @inline
@@ -90,16 +76,26 @@ def beyond_kw(rows: Rows, row: int, load_kw: float) -> float:
 
 
 @inline
-def yield_to_load(rows: Rows, row: int) -> None:
-    """Widen a row that cannot be kept, so that it allows its present load."""
-    rows.min_kw[row] = min(rows.min_kw[row], rows.load_kw[row])
-    rows.max_kw[row] = max(rows.max_kw[row], rows.load_kw[row])
+def fits(rows: Rows, car: int, move_kw: float) -> bool:
+    """Whether a change of a car's power takes no row beyond its limits, or further beyond."""
+    for row in range(len(rows.load_kw) - 1, -1, -1):
+        added_kw = move_kw * weight(rows, row, car)
+        excess_kw = beyond_kw(rows, row, rows.load_kw[row] + added_kw)
+        if abs(excess_kw) > rows.slack_kw and excess_kw * added_kw > 0:
+            return False
+    return True
 
 
-@inline
-def worst_row(rows: Rows) -> tuple[int, float]:
-    """The row whose load lies furthest beyond it, and how far."""
-    worst, worst_kw = 0, 0.0
+@inner
+def most_broken(rows: Rows, power_kw: np.ndarray, cars: int) -> tuple[int, float]:
+    """Add up the loads of these powers. Return the row they lie furthest beyond, and how far."""
+    grid, worst, worst_kw = rows.weights.shape[1], 0, 0.0
+    rows.load_kw.fill(0.0)
+    for car in range(cars if grid else 0):
+        add_to_grid(rows, car, power_kw[car])
+    for k in range(len(rows.spans)):
+        for car in range(rows.spans[k, 0], rows.spans[k, 1]):
+            rows.load_kw[grid + k] += power_kw[car]
     for row in range(len(rows.load_kw)):
         excess_kw = beyond_kw(rows, row, rows.load_kw[row])
         if abs(excess_kw) > abs(worst_kw):
@@ -111,7 +107,7 @@ def worst_row(rows: Rows) -> tuple[int, float]:
 def grid_excess_kw(work: Scratch, cars: int) -> float:
     """By how much the clipped requests break the grid row that they break most."""
     rows, excess_kw = Rows(*work.rows), 0.0
-    clear_grid(rows)
+    rows.load_kw.fill(0.0)
     for car in range(cars):
         add_to_grid(rows, car, min(max(work.request_kw[car], work.low_kw[car]), work.high_kw[car]))
     for row in range(rows.weights.shape[1]):

@@ -16,20 +16,8 @@ PRICE, BASE_LOAD, EXPORT_PRICE, CARBON, PV = range(SERIES := 5)
 LOWER, UPPER, IMPORT_CAP, EXPORT_CAP = range(LIMITS := 4)
 
 # Rows of the outcome of a step: the reward, the parts of the general form, and three powers in kW.
-(
-    REWARD,
-    CAR_LINEAR,
-    CAR_SQUARE,
-    WAITING,
-    SHORTFALL,
-    SITE_SQUARE,
-    METER,
-    EMISSIONS,
-    PEAK,
-    EXCESS,
-    RAISED,
-    VIOLATION,
-) = range(OUTCOME_ROWS := 12)
+REWARD, CAR_LINEAR, CAR_SQUARE, WAITING, SHORTFALL, SITE_SQUARE, METER, EMISSIONS, PEAK = range(9)
+EXCESS, RAISED, VIOLATION = range(9, OUTCOME_ROWS := 12)
 
 
 def record(**fields: Any) -> np.dtype:

@@ -252,10 +252,8 @@ class Layout:
         days = xp.arctan2(raw["week_sin"], raw["week_cos"]) * (7 / turn)
         values["hour"], values["weekday"] = abs(hour), xp.round(days - hour / 24) % 7
 
-        site_kw, price_scale = (
-            SITE_KW_PER_CHARGER * (self.site_chargers or self.chargers),
-            values["price_scale"],
-        )
+        site_kw = SITE_KW_PER_CHARGER * (self.site_chargers or self.chargers)
+        price_scale = values["price_scale"]
         values["base_load_kw"] = _expand(block["base_load_kw"], site_kw)
         values["price"] = values["export_price"] = _expand(block["price"], price_scale[..., None])
         if self.export:
@@ -266,9 +264,8 @@ class Layout:
             values["peak_kw"] = _expand(raw["peak_kw"], site_kw)
             for name in ("demand_charge", "carbon_price"):
                 values[name] = _expand(raw[name], price_scale)
-            values["carbon_kg_per_kwh"] = _expand(
-                block["carbon_kg_per_kwh"], code.CARBON_KG_PER_KWH
-            )
+            carbon = block["carbon_kg_per_kwh"]
+            values["carbon_kg_per_kwh"] = _expand(carbon, code.CARBON_KG_PER_KWH)
         else:
             values["wear_per_kwh"] = xp.zeros_like(raw["plugged"])
             values["carbon_kg_per_kwh"] = xp.zeros_like(values["price"])
