@@ -1,10 +1,8 @@
-"""Speed and memory against their targets, for docs/performance.md: `make bench`."""
+"""Speed and memory: `make bench`. It prints all targets, and a short table for the docs."""
 
 import argparse
 import itertools
 import os
-import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,9 +15,20 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.pages import machine, publish, table
+from benchmarks.timing import Row, in_turns, peak_gb, timed
+from v2g_gym import CarCost, SiteCost
 from v2g_gym.cars import CarVectorEnv
 
-ROUNDS = 9
+# The cases that docs/performance.md shows.
+SHOWN = (
+    *("one env", "1,024 envs", "10,000 chargers", "4,096 envs"),
+    *("the guard", "whole amperes", "one cost term", "V2GLearn-v0", "the jpl grid"),
+    *("Python, import, make and first step", "first use of V2G-v0"),
+    *("then of V2GLearn-v0", "then of the guard"),
+    *("load_flattening, structured, 25 chargers", "load_flattening, structured, 1,000 chargers"),
+    *("user_friendly, structured, 50,000 chargers", "a day of `mpc`, load_flattening"),
+)
+AMPERES = {"min_current_a": 6, "current_step_a": 1}
 DESCRIBED = {
     "day_starts": "12:00",
     "max_power_kw": 40,
@@ -34,17 +43,21 @@ DESCRIBED = {
     "prices": {"daily": {"07:00": 0.31, "22:00": 0.12}},
     "base_load": {"daily": {"06:00": 60, "17:00": 90, "22:00": 40}},
 }
-Row = tuple[str, str, str, bool | None]  # case, measured, target, whether it is met
 
 
 def stepper(
-    steps: int, env_id: str = "V2G-v0", envs: int = 0, **keywords: Any
+    steps: int, env_id: str = "V2G-v0", envs: int = 0, least: float = -1.0, **keywords: Any
 ) -> Callable[[], float]:
-    """A function that takes `steps` random steps, resets included, and gives env-steps a second."""
+    """A function that takes `steps` random steps, resets included, and gives env-steps a second.
+
+    The actions lie between `least` and 1.
+    """
     env = gym.make_vec(env_id, envs, **keywords) if envs else gym.make(env_id, **keywords)
     env.reset(seed=0)
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(16 if envs else 256)]
+    if least > -1:
+        actions = [least + (action + 1) * (1 - least) / 2 for action in actions]
 
     def run() -> float:
         began, idle = time.perf_counter(), 0
@@ -58,12 +71,6 @@ def stepper(
 
     run()
     return run
-
-
-def in_turns(cases: dict[str, Callable[[], float]], rounds: int = ROUNDS) -> dict[str, float]:
-    """Medians over interleaved rounds, so that a busy spell hits all cases alike."""
-    results = [{name: case() for name, case in cases.items()} for _ in range(rounds)]
-    return {name: statistics.median(result[name] for result in results) for name in cases}
 
 
 def stepping(ev2gym_venv: Path) -> Iterator[Row]:
@@ -119,12 +126,40 @@ def stepping(ev2gym_venv: Path) -> Iterator[Row]:
     yield "drawing 1,024 episodes", f"{ratio:.2f} × the time of stepping them", "≤ 1 ×", ratio <= 1
 
 
+def hot_battery(car: Any, ops: Any) -> Any:
+    return 0.02 * car.hours * ops.square(ops.pos(car.soc - 0.8))
+
+
+def peak_hours(site: Any, ops: Any) -> Any:
+    return 0.01 * site.hours * site.price * ops.pos(site.load_kw - 60)
+
+
+def grids() -> Iterator[Row]:
+    """The site's own limits are lifted, and all cars ask for much, so that the rows bind."""
+    from benchmarks.grids import NETWORKS, STORED
+
+    for name, (site, chargers) in NETWORKS.items():
+        grid = STORED / f"{name}.json"
+        plain: dict[str, Any] = {"site": site, "chargers": chargers, "least": 0.5}
+        plain |= {"min_power_kw": -1e3, "max_power_kw": 1e3}
+        rate = in_turns(
+            {"ours": stepper(4800, grid=grid, **plain), "plain": stepper(4800, **plain)}
+        )
+        ratio = rate["plain"] / rate["ours"]
+        measured = f"{ratio:.2f} × the plain time with one env of {chargers} chargers"
+        yield f"the {name} grid", measured, "≤ 3 ×", ratio <= 3
+
+
 def options_and_views() -> Iterator[Row]:
     learn, workplace = {"env_id": "V2GLearn-v0"}, {"site": "workplace"}
     cases: dict[str, tuple[dict[str, Any], dict[str, Any], float]] = {  # ours, plain, at most
         "`realistic` against `workplace`": ({"site": "realistic"}, workplace, 2),
         "the bill with a demand charge": ({"problem": "bill", "demand_charge": 0.5}, {}, 1.3),
         "the guard": ({"guard": True}, {}, 3),
+        "whole amperes": (AMPERES, {}, 2),
+        "whole amperes, the limit binding": (AMPERES | {"least": 0.5}, {"least": 0.5}, 2),
+        "one cost term": ({"costs": [CarCost("hot_battery", hot_battery)]}, {}, 3),
+        "one cost term of the site": ({"costs": [SiteCost("peak_hours", peak_hours)]}, {}, 3),
         "a described site": ({"site": DESCRIBED}, {}, 2),
         "V2GLearn-v0": (learn, {}, 4),
         "V2GLearn-v0 by charger": (learn | {"control": "charger"}, {}, 4),
@@ -170,24 +205,6 @@ def car_stepper(sites: int) -> Callable[[], float]:
     return run
 
 
-def timed(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
-def in_a_new_process(call: str) -> list[float]:
-    code = f"from benchmarks.speed import *; print(*{call})"
-    return [float(word) for word in subprocess.check_output([sys.executable, "-c", code]).split()]
-
-
-def peak_gb() -> float:
-    status = Path("/proc/self/status")  # on Linux, ru_maxrss can be the parent's
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-
-
 def memory_gb() -> list[float]:
     run = stepper(194, envs=4096)
     early = peak_gb()
@@ -196,40 +213,92 @@ def memory_gb() -> list[float]:
     return [early, peak_gb()]
 
 
-def starting() -> Iterator[Row]:
-    code = "import gymnasium, v2g_gym; env = gymnasium.make('V2G-v0'); env.reset();"
-    code += "env.step(env.action_space.sample())"
-    seconds = in_turns(
-        {"s": lambda: timed(lambda: subprocess.check_call([sys.executable, "-c", code]))}, 5
-    )["s"]
-    yield "Python, import, make and first step", f"{seconds:.2f} s", "< 1.5 s", seconds < 1.5
-    with tempfile.TemporaryDirectory() as empty:
-        uncached = os.environ | {"NUMBA_CACHE_DIR": empty}
-        seconds = timed(lambda: subprocess.check_call([sys.executable, "-c", code], env=uncached))
-    yield "the same at first use, with compiling", f"{seconds:.0f} s", "about 10 s", seconds <= 11
-    early, late = in_a_new_process("memory_gb()")
-    measured = f"{early:.3f} GB after 2 episodes, {late:.3f} GB after 22"
+def memory() -> Iterator[Row]:
+    code = "from benchmarks.speed import memory_gb; print(*memory_gb())"
+    early, late = map(float, subprocess.check_output([sys.executable, "-c", code]).split())
+    measured = f"{late:.2f} GB after 22 episodes, {late / early:.2f} × that after 2"
     yield "4,096 envs", measured, "< 1 GB, flat", late < min(1, 1.02 * early)
+
+
+FIRST_STEPS = """
+import sys, time, gymnasium, v2g_gym
+for name, guard in [("V2G-v0", None), ("V2GLearn-v0", None), ("V2G-v0", True)][: int(sys.argv[1])]:
+    began = time.perf_counter()
+    env = gymnasium.make(name, guard=guard)
+    env.reset()
+    env.step(env.action_space.sample())
+    print(time.perf_counter() - began)
+"""
+BATCH_STEPS = """
+import sys, time, gymnasium, v2g_gym
+envs = gymnasium.make_vec("V2G-v0", 1024, threads=1)
+actions = [envs.action_space.sample() for _ in range(8)]
+for line in sys.stdin:
+    envs.reset(seed=0)
+    began = time.process_time()
+    for slot in range(96):
+        envs.step(actions[slot % 8])
+    print(time.process_time() - began, flush=True)
+"""
+
+
+def first_steps(count: int, checkout: Path = Path(), **variables: str) -> list[float]:
+    """The seconds to the first step of V2G-v0, then of V2GLearn-v0, then of the guard."""
+    command = [sys.executable, "-c", FIRST_STEPS, str(count)]
+    said = subprocess.check_output(command, cwd=checkout, env=os.environ | variables)
+    return [float(word) for word in said.split()]
+
+
+def first_uses(count: int, checkout: Path = Path()) -> list[float]:
+    with tempfile.TemporaryDirectory() as empty:
+        return first_steps(count, checkout, NUMBA_CACHE_DIR=empty)
+
+
+def starting(other: Path | None) -> Iterator[Row]:
+    seconds = in_turns({"s": lambda: timed(lambda: first_steps(1))}, 5)["s"]
+    yield "Python, import, make and first step", f"{seconds:.2f} s", "< 1.5 s", seconds < 1.5
+    plain, learn, guard = first_uses(3)
+    yield "first use of V2G-v0", f"{plain:.0f} s of compiling", "", None
+    for name, seconds, most in (("V2GLearn-v0", learn, 1.5), ("the guard", guard, 0.3)):
+        measured = f"{seconds:.0f} s, {seconds / plain:.2f} × that of V2G-v0"
+        yield f"then of {name}", measured, f"≤ {most} ×", seconds <= most * plain
+    if other:
+        ratio = plain / first_uses(1, other)[0]
+        yield "first use, against the other", f"{ratio:.2f} × its time", "≤ 0.67 ×", ratio <= 2 / 3
+
+
+def large_batch(other: Path) -> Iterator[Row]:
+    """Two processes, one for each checkout, which play a day of 1,024 envs in turns."""
+    command, piped = [sys.executable, "-c", BATCH_STEPS], subprocess.PIPE
+    with (
+        subprocess.Popen(command, stdin=piped, stdout=piped, bufsize=0) as ours,
+        subprocess.Popen(command, stdin=piped, stdout=piped, bufsize=0, cwd=other) as theirs,
+    ):
+
+        def day(process: Any) -> float:
+            process.stdin.write(b"\n")
+            return float(process.stdout.readline())
+
+        took = in_turns({"ours": lambda: day(ours), "theirs": lambda: day(theirs)}, 25)
+    ratio = took["theirs"] / took["ours"]
+    yield "1,024 envs, against the other", f"{ratio:.2f} × its rate", "≥ 1.3 ×", ratio >= 1.3
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ev2gym", type=Path, default=Path(".venv-ev2gym"), help="EV2Gym's venv")
+    parser.add_argument("--against", type=Path, help="another checkout to compare with")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
-    args, lines = parser.parse_args(), []
-    from benchmarks import evaluation, optimum  # they build on this module
+    args, shown = parser.parse_args(), []
+    from benchmarks import evaluation, optimum  # not above: `memory` would count their imports
 
-    parts = (
-        stepping(args.ev2gym),
-        options_and_views(),
-        starting(),
-        optimum.rows(),
-        evaluation.rows(),
-    )
-    for *row, met in itertools.chain(*parts):
-        lines.append([*row, {True: "yes", False: "**no**", None: ""}[met]])
-        print(*lines[-1], sep="; ", file=sys.stderr)
-    text = f"{table(['case', 'measured', 'target', 'met'], lines)}\n\nMeasured on {machine()}."
+    parts = [stepping(args.ev2gym), memory(), options_and_views(), grids(), starting(args.against)]
+    parts += [large_batch(args.against)] if args.against else []
+    for case, measured, target, met in itertools.chain(*parts, optimum.rows(), evaluation.rows()):
+        verdict = f"; target {target}: {'met' if met else 'MISSED'}" if target else ""
+        print(f"{case}: {measured}{verdict}", flush=True)
+        shown += [[case, measured]] * (case in SHOWN)
+    text = f"{table(['case', 'measured'], shown)}\n\nMeasured on {machine()}."
     publish("performance.md", "speed", text, args.write)
 
 

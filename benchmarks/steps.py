@@ -16,7 +16,7 @@ CASES = {
     "mixed cars, site limit": {},
     "mixed cars, 32 A a phase": {"max_phase_current_a": 32},
 }
-REQUESTS = 200
+REQUESTS = 100
 
 
 def levels_kw(view: View, n: int) -> np.ndarray:

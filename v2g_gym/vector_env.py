@@ -164,10 +164,8 @@ class V2GVectorEnv(gym.vector.VectorEnv):
         generators = [self._generators[env] for env in envs.tolist()]
         self.batch.reset(envs, generators, observation, options)
         self._ended[envs] = False
-        slots_left = (
-            min(self.batch.slots, self._time_limit) - self.batch.state.episodes["slot"].max()
-        )
-        self._steps_before_an_end = max(0, int(slots_left) - 1)
+        latest = int(self.batch.state.episodes["slot"].max())
+        self._steps_before_an_end = max(0, min(self.batch.slots, self._time_limit) - 1 - latest)
 
     def step(self, actions: np.ndarray) -> _Stepped:
         if self._steps_before_an_end:

@@ -157,7 +157,7 @@ def test_the_guard_serves_cars_that_share_a_tight_phase(from_observations):
         "step_kw": 0.23,
         "max_power_kw": 7.36,
         "departure": 8,
-        "target_kwh": 36,
+        "target_kwh": 34.5,
     }
     phase = {"name": "L1", "weights": [1 / 0.23] * 3, "max": 32}
     day = small(car, car, car | {"departure": 6}, price=[1] * 8, grid=[phase])

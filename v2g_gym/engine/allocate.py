@@ -75,7 +75,6 @@ def new_state(
         feeder_spans=spans,
         wiring=wiring,
         noise=noise,
-        car_costs=arrays["cars"],
         **arrays,
     )
     if shape.grid:

@@ -39,9 +39,7 @@ def layout_for(shape: Shape, settled: Mapping[str, Any]) -> Layout:
 def check_shows(layout: Layout, shape: Shape) -> None:
     """Refuse a scenario of which the observation would hide something."""
     grids: tuple[Any, ...] = shape.grid, layout.grid
-    if (
-        layout.grid_slots == layout.forecast_slots
-    ):  # the room ahead is observed, so `max` may differ
+    if layout.grid_slots == layout.forecast_slots:  # the room ahead shows another `max`
         grids = tuple(tuple(dataclasses.replace(row, max=0) for row in grid) for grid in grids)
     feeders_ahead = layout.feeder_slots == layout.forecast_slots
     misfits = {

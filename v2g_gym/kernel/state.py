@@ -131,7 +131,6 @@ class State(NamedTuple):
     grid_weights: Any = None  # (2N, R) at 2·charger + has three phases; each row's largest is 1
     grid_max: Any = None  # (B or 1, R, T or 1) in each row's own unit
     grid_units: Any = None  # (2, R)
-    car_costs: Any = None  # another name of `cars`
 
 
 class Scratch(NamedTuple):
