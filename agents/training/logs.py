@@ -17,7 +17,7 @@ Row = dict[str, float]
 class Logs:
     def __init__(self, folder: Path, rows: list[Row]) -> None:
         """`rows` are those of the checkpoint; whatever a killed run logged after it is dropped."""
-        self.folder, self.rows, self._behind = folder, rows, False
+        self.folder, self.rows, self._warned = folder, rows, False
         purge_step = int(rows[-1]["steps"]) + 1 if rows else None
         self._board = SummaryWriter(str(folder / "tensorboard"), purge_step=purge_step)
 
@@ -36,11 +36,9 @@ class Logs:
         try:
             write_text(self.folder / "progress.csv", text.getvalue())
         except (OSError, InputError) as error:  # Windows refuses while a spreadsheet has it open
-            if not self._behind:
+            if not self._warned:
                 log.warning("progress.csv is not up to date, and training goes on: %s", error)
-            self._behind = True
-        else:
-            self._behind = False
+            self._warned = True
 
     def close(self) -> None:
         if self.rows:  # also for a run that was resumed only to catch up

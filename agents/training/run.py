@@ -108,16 +108,10 @@ def _check_same_site(model: Any, sources: Sources, folder: Path) -> None:
 
 
 def _loop(
-    recipe: Recipe,
-    learner: Backprop | Forecasting | Reinforcement,
-    sets: list[TrainingSet],
-    folder: Path,
-    began: float,
-    shown: bool,
+    recipe: Recipe, learner: Any, sets: list[TrainingSet], folder: Path, began: float, shown: bool
 ) -> Trained:
     model, state = learner.model, learner.model.v2g_run
     began, saved_at, rows = began - state["seconds"], time.monotonic(), state["rows"]
-
     validations = PLANNER_VALIDATIONS if isinstance(network_of(model), PlannerNet) else VALIDATIONS
 
     def spent() -> float:

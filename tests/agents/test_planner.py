@@ -43,7 +43,8 @@ def test_with_no_cars_to_come_the_untrained_plan_is_the_optimum(problem):
 
 def test_the_plan_keeps_a_grid_limit_in_later_slots():
     cable = {"name": "cable", "weights": [2, 1, 0], "max": [24, 24, 4, 4]}
-    scenario = small(*3 * [{"target_kwh": 32}], base_load_kw=[20, 20, 0, 0], grid=[cable])
+    cars = 3 * [{"target_kwh": 32, "min_power_kw": 0}]
+    scenario = small(*cars, base_load_kw=[20, 20, 0, 0], grid=[cable])
     best = solve(scenario, "cvxpy")
     assert solve(scenario.replace(grid=())).power_kw[2] @ cable["weights"] > 10
     assert run(scenario)[0] == pytest.approx(best.cost, rel=1e-4)

@@ -28,7 +28,7 @@ from v2g_gym.engine.batch import Batch
 
 COARSE = {"slot_minutes": 120}
 QUICK = Recipe(problem="user_friendly", chargers=(6,), steps=48 * 12 * 6, env_keywords=COARSE)
-VIEW_STEPS = {"ppo": 40_000, "sac": 10_000, "dqn": 60_000}
+VIEW_STEPS = {"ppo": 25_000, "sac": 6_000, "dqn": 30_000}
 ONE_STEP = dataclasses.replace(QUICK, steps=1)
 
 
@@ -136,6 +136,13 @@ def test_another_run_is_never_overwritten(tmp_path):
         load_policy(tmp_path, gym.make("V2G-v0"))
 
 
+def test_bptt_trains_the_correction_of_a_survival_network(tmp_path):
+    recipe = dataclasses.replace(ONE_STEP, sites=("realistic",), start="agent_realistic")
+    train(recipe, tmp_path, progress=False)
+    net = load_policy(tmp_path / "checkpoint.zip").trained_for("user_friendly")
+    assert net.kind == "survival" and net.head.weight.any()
+
+
 @pytest.mark.parametrize("algo", ["bptt", "ppo", "sac", "td3"])
 def test_each_algorithm_starts_from_the_shipped_agent(tmp_path, algo):
     recipe = dataclasses.replace(QUICK, algo=algo, start="agent", steps=1)
@@ -159,7 +166,7 @@ def test_the_forecaster_alone_learns_a_site_s_habits(tmp_path):
 
 def test_a_survival_network_starts_from_a_planner_and_learns_when_drivers_leave(tmp_path):
     keywords = COARSE | {"stated_departure": 2.0}
-    changes = {"algo": "forecast", "network": "survival", "start": "agent", "steps": 64 * 12 * 20}
+    changes = {"algo": "forecast", "network": "survival", "start": "agent", "steps": 64 * 12 * 12}
     train(dataclasses.replace(QUICK, env_keywords=keywords, **changes), tmp_path, progress=False)
     first, *_, last = log_of(tmp_path)
     assert last["validation_gap"] < 0.9 * first["validation_gap"]

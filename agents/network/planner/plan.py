@@ -54,8 +54,9 @@ def make_plan(
     """`view` holds a batch, in NumPy, and `rho` that of each observation."""
     sites, series = _outlook(layout, view, forecast, hedged := presence is not None)
     feeder_rows = hedged and 0 < len(layout.feeders) <= _MOST_FEEDERS
-    present = _present(layout, view, rho, sites["horizon"][:, None], hedged, feeder_rows)
-    expected = _expected(layout, view, forecast, present, sites["horizon"][:, None])
+    horizon, shares = sites["horizon"][:, None], bool(layout.feeders) and not feeder_rows
+    present = _present(layout, view, rho, horizon, hedged, shares)
+    expected = _expected(layout, view, forecast, present, horizon)
     chargers, names = layout.chargers, STAY.names or ()
     fields = np.zeros((len(names), len(sites), chargers + GROUPS))
     by_name = dict(zip(names, fields, strict=True))
@@ -140,12 +141,7 @@ def _outlook(
 
 
 def _present(
-    layout: Layout,
-    view: View,
-    rho: np.ndarray,
-    horizon: np.ndarray,
-    hedged: bool,
-    feeder_rows: bool,
+    layout: Layout, view: View, rho: np.ndarray, horizon: np.ndarray, hedged: bool, shares: bool
 ) -> Fields:
     h, problem = view.slot_hours[:, None], layout.playing
     cost, deadline = car_costs(problem, view, h), view.deadline_slots
@@ -157,9 +153,9 @@ def _present(
     knee_kwh = view.capacity_kwh * (1 - view.taper_start)
     if not hedged:  # the taper is spread over the later slots, which leaves today's floor as it is
         high_kw = deferrable_kwh(view, later, h) / (kwh * later)
-    if layout.feeders and not feeder_rows:
+    if shares:
         low_kw, high_kw = feeder_shares(layout, view, steady_kw, low_kw, high_kw)
-    # Under its minimum a car must take turns, so its wear is linear there and no longer quadratic.
+    # To average less than its minimum a car must pause, so its wear is linear there, not quadratic.
     linear_kw = least_on_kw(view) if layout.discrete else 0.0
     times = {"arrival": -view.stayed_slots, "departure": view.departure_slots.clip(min=1)}
     ramps = ramp_sum(SimpleNamespace(**times), deadline - 1)
