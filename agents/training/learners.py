@@ -43,12 +43,12 @@ def fit_forecaster(net: PlannerNet, optimiser: Any, examples: Examples, rate: fl
 
 
 def adapt_forecaster(
-    model: Any, optimiser: Any, episodes: TrainingSet, seed: Any, share: float
+    model: Any, optimiser: Any, site: TrainingSet, seed: Any, share: float
 ) -> None:
     """Nudge a planner's forecaster towards one site, with fresh episodes."""
     net = network_of(model)
     if isinstance(net, PlannerNet):
-        examples = draw_examples(episodes.batch(seed, 64), seed, each=24)
+        examples = draw_examples(site.batch(seed, 64), seed, each=24)
         for part in range(3):
             fit_forecaster(net, optimiser, examples.pick(np.s_[part::3]), 0.001 * share)
 
@@ -83,18 +83,18 @@ class Backprop(_InPPO):
 
     def advance(self, progress: float) -> dict[str, float]:
         model, net, optimiser = self.model, self.model.policy.net, self.model.policy.optimizer
-        episodes, number, share = self.next_update(progress)
+        site, number, share = self.next_update(progress)
         most_episodes, rate = (24, 0.003) if isinstance(net, PlannerNet) else (48, 0.012)
         if not self.recipe.varied:  # so few episodes would only make it forget the other sites
             adapt_forecaster(
-                model, optimiser, episodes, stream(EXAMPLES, self.recipe.seed, number), share
+                model, optimiser, site, stream(EXAMPLES, self.recipe.seed, number), share
             )
         seed = stream(PLAY, self.recipe.seed, number)
-        batch = episodes.batch(seed, most_episodes)
+        batch = site.batch(seed, most_episodes)
         observation = begin(batch, seed)
         costs = episode_costs(batch, observation, lambda f: net(f).power_kw, prepare=net.prepare)
         model.num_timesteps += batch.envs * batch.slots
-        savings = torch.tensor(episodes.savings(batch, seed, costs.detach().numpy()))
+        savings = torch.tensor(site.savings(batch, seed, costs.detach().numpy()))
         optimiser.zero_grad()
         (costs / savings).mean().backward()
         # A rare shortfall gives a gradient many times the usual one.
@@ -120,10 +120,10 @@ class Forecasting(_InPPO):
         self.draws: list[Examples] = []  # like a replay buffer, this is not saved
 
     def advance(self, progress: float) -> dict[str, float]:
-        episodes, number, share = self.next_update(progress)
+        site, number, share = self.next_update(progress)
         seed, policy = stream(EXAMPLES, self.recipe.seed, number), self.model.policy
-        weeks = {"most_slots": 672} if isinstance(episodes, VariedSites) else {}
-        batch = episodes.batch(seed, 64, **weeks)
+        weeks = {"most_slots": 672} if isinstance(site, VariedSites) else {}
+        batch = site.batch(seed, 64, **weeks)
         self.model.num_timesteps += batch.envs * batch.slots
         fresh = draw_examples(batch, seed, each=32)
         if len(fresh.features):

@@ -32,9 +32,9 @@ class Reinforcement:
     def __init__(
         self, recipe: Recipe, sets: Sequence[TrainingSet], network: str, load: Any
     ) -> None:
-        (episodes,) = sets
-        assert isinstance(episodes, OneSite)
-        self.recipe, self.episodes, env = recipe, episodes, _open_env(recipe, episodes)
+        (site,) = sets
+        assert isinstance(site, OneSite)
+        self.recipe, self.site, env = recipe, site, _open_env(recipe, site)
         settings = _on_a_view(recipe, env) if recipe.view else _on_v2g(recipe, env, network)
         self.rate = settings["learning_rate"]
         self.chunk_steps = env.num_envs * settings.get("n_steps", 16)
@@ -61,18 +61,18 @@ class Reinforcement:
             model.actor.optimizer.param_groups[0]["share"] = share
         if isinstance(self.net, PlannerNet):
             seed = stream(EXAMPLES, self.recipe.seed, model.num_timesteps % 2**32)
-            adapt_forecaster(model, self.habits, self.episodes, seed, decay(progress))
+            adapt_forecaster(model, self.habits, self.site, seed, decay(progress))
         model.learn(self.chunk_steps, log_interval=None, reset_num_timesteps=False)
         return {name: float(value) for name, value in model.logger.name_to_value.items()}
 
 
-def _open_env(recipe: Recipe, episodes: OneSite) -> Any:
-    envs, keywords = envs_for(32, episodes.shape), episodes.view | episodes.keywords
+def _open_env(recipe: Recipe, site: OneSite) -> Any:
+    envs, keywords = envs_for(32, site.shape), site.view | site.keywords
     if recipe.view is None:
-        return (TwinVecEnv if recipe.algo == "ppo" else ScaledVecEnv)(envs, episodes)
+        return (TwinVecEnv if recipe.algo == "ppo" else ScaledVecEnv)(envs, site)
     if recipe.view == "car":
         cars = 400 if recipe.algo == "ppo" else 100
-        return CarVecEnv(max(1, cars // episodes.shape.chargers), **keywords)
+        return CarVecEnv(max(1, cars // site.shape.chargers), **keywords)
     return LearnVecEnv(envs, full_info=False, threads=1, control=recipe.view, **keywords)
 
 

@@ -28,7 +28,7 @@ from v2g_gym.engine.batch import Batch
 
 COARSE = {"slot_minutes": 120}
 QUICK = Recipe(problem="user_friendly", chargers=(6,), steps=48 * 12 * 6, env_keywords=COARSE)
-VIEW_STEPS = {"ppo": 25_000, "sac": 6_000, "dqn": 30_000}
+VIEW_STEPS = {"ppo": 25_000, "sac": 10_000, "dqn": 30_000}
 ONE_STEP = dataclasses.replace(QUICK, steps=1)
 
 
