@@ -145,7 +145,7 @@ def _loads(view: View, layout: Layout) -> list[list[tuple[int, float]]]:
     for row, limit in enumerate(layout.grid, 1 + len(layout.feeders)):
         three = limit.weights if limit.three_phase_weights is None else limit.three_phase_weights
         weights = np.where(view.three_phase, three, limit.weights)
-        for n in np.flatnonzero(weights * view.plugged):
+        for n in np.flatnonzero(weights * view.plugged).tolist():
             loads[n].append((row, weights[n]))
     return loads
 

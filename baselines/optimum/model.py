@@ -118,8 +118,8 @@ class Model:
             taper=none if physics.taper is None else np.ravel(physics.taper.dual_value),
             grid=grid,
         )
-        own = {"own_cars": self.own_cars.minorant(), "own_site": self.own_site.minorant()}
-        return self.units.true_prices(scaled)._replace(**own)
+        prices = self.units.true_prices(scaled)
+        return prices._replace(own_cars=self.own_cars.minorant(), own_site=self.own_site.minorant())
 
 
 def _hinge(rate: np.ndarray, kink: np.ndarray, x: cp.Variable) -> cp.Expression | float:

@@ -112,7 +112,7 @@ def _car(given: dict[str, Any], site: Site, problem: str, clock: Clock) -> tuple
 
     capacity_kwh, energy_kwh, target_kwh = _battery_kwh(car, given)
     initial_kwh = car["arrival_soc"] * capacity_kwh if "arrival_soc" in car else energy_kwh
-    fields = {name: car[name] for name in FIELDS if name in car and name not in CHARGER} | {
+    fields: dict[str, Any] = {k: car[k] for k in FIELDS if k in car and k not in CHARGER} | {
         "arrival": arrival,
         "departure": max(stated, clock.slot + 1),
         "stated_departure": max(stated, arrival + 1),

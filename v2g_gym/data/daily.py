@@ -27,7 +27,7 @@ def rows_by_day(table: Table) -> list[np.ndarray]:
             np.array([bool(re.fullmatch(f"{own}|{_EVERY_DAY}", label)) for label in labels])
             for own in (_WEEKDAYS, _WEEKEND)
         ]
-        if (days[0] | days[1]).all() and not np.array_equal(*days):
+        if (days[0] | days[1]).all() and not (days[0] == days[1]).all():
             if not (days[0].any() and days[1].any()):
                 raise table.error(f"{toml(name)} leaves out days of the week; add rows for them")
             table.selected.append(name)

@@ -100,7 +100,7 @@ class LinearModel:
         needed[linear] = needed_rows(rows[linear], low[linear], bounds)
         self.rows = np.flatnonzero(needed)
         if len(new := np.flatnonzero(needed & ~self._fitted)):
-            for row in new:
+            for row in new.tolist():
                 self._fit_chord(row)
             self._settle()
 

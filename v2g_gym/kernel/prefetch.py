@@ -38,7 +38,10 @@ def prefetch(values: np.ndarray, first: int, count: int) -> None:
     """Ask for so many items of a contiguous array. Uncompiled, there is nothing to gain."""
 
 
-@overload(prefetch, jit_options=_INNER | {"forceinline": True}, strict=False)
+_INLINED: Any = _INNER | {"forceinline": True}
+
+
+@overload(prefetch, jit_options=_INLINED, strict=False)
 def _compiled_prefetch(values: Any, first: Any, count: Any) -> Any:
     def fetch(values: np.ndarray, first: int, count: int) -> None:
         address = np.int64(values.ctypes.data) + first * values.itemsize

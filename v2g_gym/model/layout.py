@@ -184,7 +184,7 @@ class Layout:
     @cached_property
     def grid_rows(self) -> GridRows:
         """The grid's limits as arrays; `max` has one column unless it is a series."""
-        slots = max((np.size(limit.max) for limit in self.grid), default=1)
+        slots = max((np.asarray(limit.max).size for limit in self.grid), default=1)
         return GridRows.of(self.grid, self.site_chargers or self.chargers, slots)
 
     @property

@@ -99,7 +99,7 @@ class Overrides:
             changes["feeders"] = wiring.expand_feeders(changes["feeders"], chargers, clock_hours, h)
         sessions = self._sessions(scenario, chargers)
         units = max(chargers, 1 + max((session.charger for session in sessions), default=0))
-        grid = [_widened(limit, chargers) for limit in scenario.grid]
+        grid: Sequence[Any] = [_widened(limit, chargers) for limit in scenario.grid]
         if "grid" in changes:
             grid = wiring.with_profiles(changes["grid"], "grid", clock_hours, h)
         grid = self._with_phases(read_grid(grid), scenario, sessions, units)
@@ -148,7 +148,7 @@ class Overrides:
 def _widened(limit: GridLimit, chargers: int) -> GridLimit:
     """With weights of 0 for the vacant chargers that are added."""
     both = {name: getattr(limit, name) for name in ("weights", "three_phase_weights")}
-    wide = {k: np.pad(v, (0, chargers - len(v))) for k, v in both.items() if v is not None}
+    wide: Any = {k: np.pad(v, (0, chargers - len(v))) for k, v in both.items() if v is not None}
     return dataclasses.replace(limit, **wide) if chargers > len(limit.weights) else limit
 
 

@@ -121,10 +121,10 @@ def _find_blocks(table: Table, labels: Sequence[Any]) -> None:
         texts[texts] = [not str(cell)[:1].isdigit() for cell in cells[texts]]
     header = squash(" ".join(map(text_of, labels)))
     for row in np.flatnonzero(texts | repeats):
-        cells = [text_of(column[row]) for column in table.columns.values()]
-        alike = SequenceMatcher(None, squash(" ".join(cells)), header, autojunk=False).ratio()
-        if alike == 1 or (set(map(kind_of, cells)) <= {"text", "blank"} and alike > 0.5):
-            names = list(table.columns) if alike == 1 else unique_names(cells)
+        words = [text_of(column[row]) for column in table.columns.values()]
+        alike = SequenceMatcher(None, squash(" ".join(words)), header, autojunk=False).ratio()
+        if alike == 1 or (set(map(kind_of, words)) <= {"text", "blank"} and alike > 0.5):
+            names = list(table.columns) if alike == 1 else unique_names(words)
             table.blocks[table.lines[row]] = names
             repeats[row] = True
     table.drop(repeats, "repeating the header")
