@@ -67,13 +67,14 @@ class Reinforcement:
 
 
 def _open_env(recipe: Recipe, site: OneSite) -> Any:
-    envs, keywords = envs_for(32, site.shape), site.view | site.keywords
+    envs = envs_for(32, site.shape)
+    keywords: dict[str, Any] = site.view | site.keywords
     if recipe.view is None:
         return (TwinVecEnv if recipe.algo == "ppo" else ScaledVecEnv)(envs, site)
     if recipe.view == "car":
         cars = 400 if recipe.algo == "ppo" else 100
         return CarVecEnv(max(1, cars // site.shape.chargers), **keywords)
-    return LearnVecEnv(envs, full_info=False, threads=1, control=recipe.view, **keywords)
+    return LearnVecEnv(envs, full_info=False, threads=1, **keywords | {"control": recipe.view})
 
 
 def _on_a_view(recipe: Recipe, env: Any) -> dict[str, Any]:
