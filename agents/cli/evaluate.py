@@ -72,7 +72,7 @@ def evaluate(
     """Compare policies with the optimum on the same episodes. Repeat the command to resume it."""
     inputs = [site, *(scenario or []), *(policy or [])]
     check_outputs([csv, episodes_csv, trajectory_csv, report], inputs, appended=checkpoint)
-    given = {"split": split, "chargers": chargers, "rho": rho, "priority": priority}
+    given: dict[str, Any] = {"split": split, "chargers": chargers, "rho": rho, "priority": priority}
     given |= options.scenario_keywords(scenario) | {"costs": options.cost_tables(cost)}
     keywords = options.env_keywords(settings, site=site, problem=problem, **given)
     if episodes is None and "scenario" in keywords:

@@ -69,7 +69,7 @@ def benchmark(
     entered: dict[str, dict[str, list[str]]] = {task: {} for task in studies}
     misfits: dict[str, dict[str, str]] = {}
     for method, seeds in methods.items():
-        refusals = {}
+        refusals: dict[str, str] = {}
         for name, policy in seeds.items():
             refused = _enter(studies, name, policy, wraps.get(method))
             refusals |= refused
@@ -88,7 +88,8 @@ def benchmark(
             method: np.array([_regrets(trial, name, yardstick) for name in own])
             for method, own in {**names, UNCONTROLLED: [UNCONTROLLED]}.items()
         }
-        played[task] = {method: [trial.played[n] for n in own] for method, own in names.items()}
+        ways = {row["policy"]: row["played"] for row in trial.rows}
+        played[task] = {method: [ways[name] for name in own] for method, own in names.items()}
     evaluation = Evaluation(tuple(trials))
     return Scores(regrets, _published_for(regrets, suite), misfits, evaluation, suite, played)
 
