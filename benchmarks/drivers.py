@@ -15,14 +15,19 @@ from benchmarks.pages import machine, publish, table
 from v2g_gym.env import V2GEnv
 
 JPL = {"site": "workplace", "stated_departure": True}
-# The keywords, the episodes, and the target for mpc_survival's avoidable gap outside the bill.
-SETTINGS: dict[str, tuple[dict[str, Any], int, float]] = {
-    "JPL's errors": (JPL, 20, 0.02),
-    "errors of 0.5 h": (JPL | {"stated_departure": 0.5}, 20, 0.02),
-    "JPL's errors, ±30 kW": (JPL | {"min_power_kw": -30, "max_power_kw": 30}, 20, 0.04),
-    "`realistic`": ({"site": "realistic"}, 20, 0.04),
+# The keywords, and the target for mpc_survival's avoidable gap outside the bill.
+SETTINGS: dict[str, tuple[dict[str, Any], float]] = {
+    "JPL's errors": (JPL, 0.02),
+    "errors of 0.5 h": (JPL | {"stated_departure": 0.5}, 0.02),
+    "JPL's errors, ±30 kW": (JPL | {"min_power_kw": -30, "max_power_kw": 30}, 0.04),
+    "`realistic`": ({"site": "realistic"}, 0.04),
 }
 PROBLEMS = {"load_flattening": "flattening", "user_friendly": "user-friendly", "bill": "bill"}
+NEAR_TARGET = {  # these get more episodes
+    ("JPL's errors", "load_flattening"),
+    ("errors of 0.5 h", "load_flattening"),
+    ("JPL's errors, ±30 kW", "user_friendly"),
+}
 MPCS = ("mpc_survival", "mpc_expected")
 TIMED_EPISODES = 3
 
@@ -57,9 +62,8 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="update docs/drivers.md")
     write, rows, ratios, bound_seconds = parser.parse_args().write, [], [], []
     for setting, problem in itertools.product(SETTINGS, PROBLEMS):
-        keywords, episodes, target = SETTINGS[setting]
-        if problem == "load_flattening" and target == 0.02:
-            episodes = 80  # these lie near their target
+        keywords, target = SETTINGS[setting]
+        episodes = 80 if (setting, problem) in NEAR_TARGET else 20
         result = evaluate(list(MPCS), episodes, problem=problem, bound=True, **keywords)
         ours, theirs = (result[name] for name in MPCS)
         gaps = points(ours, "unavoidable_gap", 0), points(ours, "avoidable_gap")
