@@ -100,6 +100,11 @@ def test_a_battery_takes_what_the_steps_leave():
     assert first_slot(day, [7, 5])["power_kw"] == pytest.approx([6.21, 3.79])
 
 
+def test_tiny_steps_take_no_long_search():
+    day = small(*[{"min_on_kw": 4, "step_kw": 1e-10}] * 3, max_power_kw=10)
+    assert sorted(first_slot(day, [9, 9, 9])["power_kw"]) == pytest.approx([0, 5, 5], abs=0.1)
+
+
 def test_equal_requests_take_turns():
     day = small(*[AMPERES] * 4, max_power_kw=4.2)
     assert play_schedule(day, np.full((4, 4), 4.14))[1].sum(axis=0) == pytest.approx([4.14] * 4)

@@ -206,17 +206,17 @@ class Batch:
         advance = guard.guarded_step if self.layout.guard else kernel.step
         return self._run(advance, in_kw, action, requested_kw)
 
-    def _run(self, advance: Any, given: Any, action: np.ndarray, requested_kw: np.ndarray) -> Step:
-        """Call a kernel's step on new arrays, in as many threads as there are parts."""
+    def _run(self, advance: Any, mode: Any, action: np.ndarray, requested_kw: np.ndarray) -> Step:
+        """Call a kernel's step on new arrays, in threads. `mode` tells it how to treat `action`."""
         observation = np.empty((self.envs, self._size), np.float32)
         power_kw, outcome = np.empty(action.shape), np.zeros(self._outcome_shape)
         if own_costs := self.own_costs:
             own_costs.remember()
         if self._parts == 1:
             state, work = self._arrays, self._scratch[0]
-            advance(state, work, 0, self.envs, given, action, power_kw, outcome, observation)
+            advance(state, work, 0, self.envs, mode, action, power_kw, outcome, observation)
         else:
-            self._run_in_threads(advance, given, action, power_kw, outcome, observation)
+            self._run_in_threads(advance, mode, action, power_kw, outcome, observation)
         if own_costs:
             own_costs.pay(power_kw, outcome)
         # As Step(...), without its generated constructor, which is slow for a single env's step.

@@ -62,7 +62,7 @@ def guard(
     if stranded:
         excess_kw = project_above_floors(work, claims, count, sums)
 
-    raised = raise_for_grid(work, claims, count, h) > 0
+    raised = raise_for_grid(work, claims, count, h)
     for row in range(len(sums.spans)):
         first, end = work.cars_before[sums.spans[row, 1]], work.cars_before[sums.spans[row, 2]]
         raised |= raise_floors(work, claims, first, end, ahead_kw[1][sums.spans[row, 0]], h)

@@ -24,7 +24,7 @@ def keep_levels(work: Scratch, claims: Claims, count: int) -> None:
 
 
 @option("rows")
-def ration(work: Scratch, claims: Claims, count: int, sums: Sums) -> float:
+def ration(work: Scratch, claims: Claims, count: int, sums: Sums) -> bool:
     """Lower floors that do not fit the limits, those of the cars with most time to spare first."""
     cars, strongest_kw = claims.cars, 0.0
     for k in range(count):
@@ -38,7 +38,7 @@ def ration(work: Scratch, claims: Claims, count: int, sums: Sums) -> float:
     project(work, count, sums)
     for k in range(count):
         cars[k].floor_kw = min(cars[k].floor_kw, work.request_kw[k])
-    return 1.0
+    return True
 
 
 @option("grid")
@@ -60,12 +60,12 @@ def foresee_room(work: Scratch, state: State, claims: Claims, env: int) -> None:
 
 
 @option("grid")
-def raise_for_grid(work: Scratch, claims: Claims, count: int, h: float) -> float:
+def raise_for_grid(work: Scratch, claims: Claims, count: int, h: float) -> bool:
     """Where steady charging after `work.request_kw` would break a row, ask for the surplus now.
 
-    No car counts on another to relieve a row. Return how many floors were raised.
+    No car counts on another to relieve a row. Return whether a floor was raised.
     """
-    rows, cars, raised = Rows(*work.rows), claims.cars, 0.0
+    rows, cars, raised = Rows(*work.rows), claims.cars, False
     rows.load_kw.fill(0.0)
     for k in range(count):
         car, weights = cars[k], rows.weights[rows.kind[k]]
@@ -81,5 +81,5 @@ def raise_for_grid(work: Scratch, claims: Claims, count: int, h: float) -> float
                 car, loads = cars[k], rows.weights[rows.kind[k], row] > 0
                 if loads and car.left_kw > 0:
                     floor_kw = min(work.request_kw[k] + surplus * car.left_kw, car.high_kw)
-                    car.floor_kw, raised = max(car.floor_kw, floor_kw), raised + 1
-    return np.float64(raised)
+                    car.floor_kw, raised = max(car.floor_kw, floor_kw), True
+    return raised

@@ -43,15 +43,15 @@ def entry(function: Function, **options: Any) -> Any:
     return keep_compiled(numba.njit(**options)(function))
 
 
-def _nothing(*_: Any) -> float:
-    return 0.0
+def _nothing(*_: Any) -> bool:
+    return False
 
 
 def option(field: str, otherwise: Function = _nothing) -> Callable[[Function], Any]:
     """Like `inline`, for code that only an option needs.
 
-    Where `field` of the first argument is None, `otherwise` is called in its place. Numba tells
-    the two apart by type, and so compiles only the one in use.
+    Where `field` of the first argument is None, `otherwise` is called in its place, which by
+    default gives False. Numba tells the two apart by type, and so compiles only the one in use.
     """
 
     def decorate(function: Function) -> Function:

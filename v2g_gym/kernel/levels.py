@@ -17,7 +17,8 @@ from v2g_gym.kernel.rows import Rows, add_move, beyond_kw, fits, list_sums, most
 from v2g_gym.kernel.state import STEP_ROUNDING, Scratch, record
 
 _HAND_BACK = -1  # in place of a row to relieve
-_STRIDES = 16  # a car without steps moves by this part of its interval at most
+# A car without steps moves by this part of its interval at most, and one with tiny steps by that.
+_STRIDES, _FINE_STRIDES = 16, 256
 
 LEVELS = record(
     step_kw=float,
@@ -195,9 +196,9 @@ def offer_move(
         car.cost = math.inf
         return
     wanted_kw = car.aim_kw - power_kw if row == _HAND_BACK else -excess_kw / pull
-    side, stride_kw = math.copysign(1.0, wanted_kw), 1e-6 * car.step_kw
-    if car.step_kw == 0:
-        stride_kw = min(max(abs(wanted_kw), least_kw), (car.high_kw - car.low_kw) / _STRIDES)
+    side, strides = math.copysign(1.0, wanted_kw), _FINE_STRIDES if car.step_kw else _STRIDES
+    stride_kw = min(max(abs(wanted_kw), least_kw), (car.high_kw - car.low_kw) / strides)
+    stride_kw = max(stride_kw - car.step_kw, STEP_ROUNDING * car.step_kw)  # it is rounded up below
     next_kw = side * power_kw + stride_kw
     if side * power_kw < -car.least_kw:  # on its way to 0 it stops at the minimum
         next_kw = min(next_kw, -car.least_kw)
