@@ -68,7 +68,8 @@ def guard(
         raised |= raise_floors(work, claims, first, end, ahead_kw[1][sums.spans[row, 0]], h)
     if raised:
         excess_kw = project_above_floors(work, claims, count, sums)
-    if raise_floors(work, claims, np.int64(0), count, ahead_kw[0], h):
+    # Strided like a feeder's limits, so that `raise_floors` compiles once.
+    if raise_floors(work, claims, np.int64(0), count, ahead_kw[0][::1], h):
         excess_kw = project_above_floors(work, claims, count, sums)
 
     raised_kw = 0.0

@@ -1,7 +1,5 @@
 """What the guard adds for charger steps and grids, where no test of being servable is exact."""
 
-import numpy as np
-
 from v2g_gym.kernel.battery import stored_kw
 from v2g_gym.kernel.forecast import foreseen_load_kw, grid_room_kw
 from v2g_gym.kernel.jit import option
