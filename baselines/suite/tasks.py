@@ -68,7 +68,7 @@ SUITES = {
         **_setting("phases", {FLATTENING: 80}, site="workplace", max_phase_current_a=80),
         **_setting("voltage", {FLATTENING: 120}, site="workplace", grid=_cable()),
         **_setting("demand_charge", {BILL: 300}, site="public"),
-        **_setting("ageing", {BILL: 60}, site="workplace", costs=["ageing"]),
+        **_setting("ageing", {BILL: 30}, site="depot", costs=["ageing"]),
     },
 }
 
