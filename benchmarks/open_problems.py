@@ -5,6 +5,7 @@ Each task's results are kept by policy, so that tasks and policies can be run on
 """
 
 import argparse
+import itertools
 import json
 import time
 from pathlib import Path
@@ -37,7 +38,9 @@ def path_of(task: str, ending: str) -> Path:
 
 def kept_of(task: str) -> Kept:
     path = path_of(task, ".json")
-    return json.loads(path.read_text()) if path.exists() else {"regrets": {}, "decision_ms": {}}
+    kept = json.loads(path.read_text()) if path.exists() else {}
+    whole = len(kept.get("scale", ())) == TASKS[task].episodes
+    return kept if whole else {"regrets": {}, "decision_ms": {}}
 
 
 def ppo(task: str, seed: int) -> Any:
@@ -104,19 +107,14 @@ def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--task", choices=TASKS, action="append")
-    parser.add_argument("--policy", choices=(*MAIN, "rules"), action="append")
+    parser.add_argument("--policy", choices=(*MAIN, "rules"), action="append", help="run again")
     parser.add_argument("--write", action="store_true", help="update docs/results.md")
     args = parser.parse_args()
     RUNS.mkdir(parents=True, exist_ok=True)
-    for task in args.task or TASKS:
-        for name in args.policy or ("rules", *MAIN):
-            if (
-                args.policy
-                or {"rules": "steady_rate"}.get(name, name) not in kept_of(task)["regrets"]
-            ):
-                measure(
-                    task, [rule for rule in RULES if rule != "idle"] if name == "rules" else [name]
-                )
+    groups = {"rules": [rule for rule in RULES if rule != "idle"]} | {n: [n] for n in MAIN}
+    for task, group in itertools.product(args.task or TASKS, args.policy or groups):
+        if args.policy or not kept_of(task)["decision_ms"].keys() >= set(groups[group]):
+            measure(task, groups[group])
     if args.task or args.policy:
         return
 
