@@ -45,34 +45,34 @@ def test_evaluate_covers_both_problems_and_prints_only_json(v2g, tmp_path):
 
 
 def test_repeating_an_interrupted_command_resumes_it(v2g, monkeypatch):
-    run, runs = Study.run, []
+    play, runs = Study.play, []
 
-    def counted(self, name, episode):
+    def counted(self, name, episodes):
         if name == "optimal":
-            runs.append(episode)
+            runs.extend(episode.seed for episode in episodes)
             if len(runs) == 5:  # the second problem's second episode
                 raise KeyboardInterrupt
-        return run(self, name, episode)
+        return play(self, name, episodes)
 
-    monkeypatch.setattr(Study, "run", counted)
+    monkeypatch.setattr(Study, "play", counted)
     assert v2g(f"evaluate {SMALL} --policy optimal")[0] == 130
     assert v2g(f"evaluate {SMALL} --policy optimal")[0] == 0
-    assert runs[5:] == [1, 2]
+    assert len(runs) == 7 and runs[5:] == runs[1:3]
 
 
 def test_commands_side_by_side_do_not_spoil_each_others_cache(v2g, tmp_path, monkeypatch):
-    run, line = Study.run, f"evaluate {SMALL} --problem user_friendly --policy"
+    numbered, line = Study.episode, f"evaluate {SMALL} --problem user_friendly --policy"
 
-    def interrupted(self, name, episode):
+    def interrupted(self, episode):
         if episode == 1:  # as if the same command had finished beside this one
             for path in (tmp_path / "cache").rglob("*.jsonl"):
                 path.unlink()
         if episode == 2:
             raise KeyboardInterrupt
-        return run(self, name, episode)
+        return numbered(self, episode)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Study, "run", interrupted)
+        patch.setattr(Study, "episode", interrupted)
         assert v2g(line, "random")[0] == 130
     (kept,) = (tmp_path / "cache").rglob("*.jsonl")
     assert v2g(line, "idle")[0] == 0 and kept.read_text().startswith('{"v2g_gym')
