@@ -61,18 +61,19 @@ def test_repeating_an_interrupted_command_resumes_it(v2g, monkeypatch):
 
 
 def test_commands_side_by_side_do_not_spoil_each_others_cache(v2g, tmp_path, monkeypatch):
-    numbered, line = Study.episode, f"evaluate {SMALL} --problem user_friendly --policy"
+    play, line = Study.play, f"evaluate {SMALL} --problem user_friendly --policy"
 
-    def interrupted(self, episode):
+    def interrupted(self, name, episodes):
+        episode = [self.episode(number) for number in range(3)].index(episodes[0])
         if episode == 1:  # as if the same command had finished beside this one
             for path in (tmp_path / "cache").rglob("*.jsonl"):
                 path.unlink()
         if episode == 2:
             raise KeyboardInterrupt
-        return numbered(self, episode)
+        return play(self, name, episodes)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Study, "episode", interrupted)
+        patch.setattr(Study, "play", interrupted)
         assert v2g(line, "random")[0] == 130
     (kept,) = (tmp_path / "cache").rglob("*.jsonl")
     assert v2g(line, "idle")[0] == 0 and kept.read_text().startswith('{"v2g_gym')
