@@ -67,15 +67,11 @@ class Critic(BaseModel):
         return self.q_networks[0](*self._inputs(obs, actions))
 
 
-class _WithOurNetworks(BasePolicy):
+class _WithOurNetworks:
     network = "charger"
-
-    def __init__(self, *arguments: Any, network: str = "", **keywords: Any) -> None:
-        self.network = network or self.network
-        super().__init__(*arguments, **keywords)
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"network": self.network}
+    observation_space: Any
+    action_space: Any
+    device: Any
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         spaces = self.observation_space, self.action_space
@@ -89,7 +85,7 @@ class ChargerSACPolicy(_WithOurNetworks, SACPolicy):
     """Use as `SAC(ChargerSACPolicy, env, ent_coef=...)`, on V2G-v0 with actions as fractions.
 
     Fix `ent_coef`: the entropy varies with the number of cars, so no single target suits it.
-    The arguments are SB3's, and `network` as for `ChargerPolicy`.
+    The arguments are SB3's.
     """
 
 
@@ -103,3 +99,19 @@ class PlannerSACPolicy(ChargerSACPolicy):
 
 class PlannerTD3Policy(ChargerTD3Policy):
     network = "planner"
+
+
+class SurvivalSACPolicy(ChargerSACPolicy):
+    network = "survival"
+
+
+class SurvivalTD3Policy(ChargerTD3Policy):
+    network = "survival"
+
+
+# By algorithm and network. Their arguments are SB3's, so each network takes a class.
+OFF_POLICY = {
+    (algo, policy.network): policy
+    for algo, base in (("sac", ChargerSACPolicy), ("td3", ChargerTD3Policy))
+    for policy in (base, *base.__subclasses__())
+}

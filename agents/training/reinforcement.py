@@ -11,7 +11,7 @@ from stable_baselines3.common.utils import ConstantSchedule
 
 from agents.loading import batch_policy, network_of
 from agents.network.planner.net import PlannerNet
-from agents.off_policy import ChargerSACPolicy, ChargerTD3Policy
+from agents.off_policy import OFF_POLICY
 from agents.policy import ChargerPolicy
 from agents.training.envs import ScaledVecEnv, TwinVecEnv
 from agents.training.learners import adapt_forecaster, decay
@@ -23,7 +23,6 @@ from agents.training.validation import envs_for
 from agents.vec_env import CarVecEnv, LearnVecEnv
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
-_POLICIES = {"ppo": ChargerPolicy, "sac": ChargerSACPolicy, "td3": ChargerTD3Policy}
 
 
 class Reinforcement:
@@ -39,7 +38,8 @@ class Reinforcement:
         self.rate = settings["learning_rate"]
         self.chunk_steps = env.num_envs * settings.get("n_steps", 16)
         if load is None:
-            policy = "MlpPolicy" if network == "mlp" else _POLICIES[recipe.algo]
+            ours = OFF_POLICY.get((recipe.algo, network), ChargerPolicy)
+            policy = "MlpPolicy" if network == "mlp" else ours
             model = ALGORITHMS[recipe.algo](policy, env, seed=recipe.seed, device="cpu", **settings)
         else:
             model = load(env)
@@ -94,7 +94,7 @@ def _on_a_view(recipe: Recipe, env: Any) -> dict[str, Any]:
 
 
 def _on_v2g(recipe: Recipe, env: Any, network: str) -> dict[str, Any]:
-    ours: dict[str, Any] = {"optimizer_class": Soap, "network": network}
+    ours: dict[str, Any] = {"optimizer_class": Soap}
     # A plan is nearly right already, so a planner takes smaller steps and explores less.
     gentle = 0.25 if network in PLANNERS else 1.0
     if recipe.algo == "ppo":
@@ -105,7 +105,7 @@ def _on_v2g(recipe: Recipe, env: Any, network: str) -> dict[str, Any]:
         if network == "mlp":
             update = {"learning_rate": 3e-4, "n_epochs": 3, "policy_kwargs": {"log_std_init": -1.0}}
         else:
-            ours["log_std_init"] = -2.0 + float(np.log(gentle))
+            ours |= {"network": network, "log_std_init": -2.0 + float(np.log(gentle))}
             update = {"learning_rate": 6e-3 * gentle, "n_epochs": 1, "policy_kwargs": ours}
         return returns | update
     shared: dict[str, Any] = {
