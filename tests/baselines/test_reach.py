@@ -36,6 +36,6 @@ def test_reach_equals_the_kernel(h, library):
     check(
         reach.deferrable_kwh(view, 1.0 * view.departure, h),
         lambda car: battery.deferrable_kwh(
-            car, car.capacity_kwh - car.target_kwh, car.departure, h
+            car, car.max_power_kw, car.capacity_kwh - car.target_kwh, car.departure, h
         ),
     )
