@@ -12,7 +12,7 @@ from typing import Any
 
 from baselines.planning.clock import Clock, read_time
 from v2g_gym import Session
-from v2g_gym.errors import InputError, check_integer, check_keys, check_number, shown
+from v2g_gym.errors import InputError, check_integer, check_keys, check_number, located, shown
 from v2g_gym.files import read_json, read_text, read_toml
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.session import FIELDS
@@ -29,12 +29,10 @@ def read_cars(
     """The energy that each car, and the site's battery, holds now."""
     held_kwh: dict[Session, float] = {}
     for where, row in _rows(given):
-        try:
+        with located(where):
             car, energy_kwh = _car(_fields(row), site, problem, clock)
             if any(car.charger == other.charger for other in held_kwh):
                 raise InputError(f"charger {car.charger} has a car already; keep one")
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
         held_kwh[car] = energy_kwh
     if (battery_soc is None) != (site.battery is None):
         raise InputError("give battery_soc if the site has a battery, and only then")

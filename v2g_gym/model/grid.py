@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_keys, check_number, shown
+from v2g_gym.errors import InputError, check_integer, check_keys, check_number, located, shown
 from v2g_gym.files import PathLike, check_format, read_json, write_text
 from v2g_gym.limits import MAX_GRID_LIMITS, MAX_GRID_WEIGHTS, MAX_MAGNITUDE
 from v2g_gym.model.series import Limit, check_limit, frozen, plain
@@ -126,12 +126,10 @@ def read_grid(given: Any) -> tuple[GridLimit, ...]:
     """From `GridLimit`s, their tables, or the file of `save_grid`."""
     if isinstance(given, str | os.PathLike):
         table = read_json(given)
-        try:
+        with located(given):
             check_format(table, FORMAT, "grid")
             check_keys(table, ("format", "about", "limits"), "grid", required=("format", "limits"))
             return read_grid(table["limits"] if isinstance(table["limits"], list) else None)
-        except InputError as error:
-            raise InputError(f"{given}: {error}") from None
     if isinstance(given, Mapping) or not isinstance(given, Sequence):
         raise InputError(
             'grid must be a file or a list like [{"name": "cable", "weights": [1, 0.5], "max": 12}]'
@@ -142,10 +140,8 @@ def read_grid(given: Any) -> tuple[GridLimit, ...]:
     for index, limit in enumerate(given):
         if not isinstance(limit, GridLimit):
             check_keys(limit, _FIELDS, f"grid[{index}]", required=_FIELDS[:3])
-            try:
+            with located(f"grid[{index}] ({shown(limit['name'])})"):
                 limit = GridLimit(**limit)
-            except InputError as error:
-                raise InputError(f"grid[{index}] ({shown(limit['name'])}): {error}") from None
         if limits.setdefault(limit.name, limit) is not limit or len(limits) <= index:
             raise InputError(f"grid has two limits called {limit.name!r}; rename one")
     return tuple(limits.values())

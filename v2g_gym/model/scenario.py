@@ -10,10 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_keys, check_number
+from v2g_gym.errors import check_integer, check_keys, check_number, located
 from v2g_gym.files import PathLike, check_format, read_json, write_text
 from v2g_gym.kernel.own_costs import hour_of_day
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
+from v2g_gym.model import checks
 from v2g_gym.model.charger import phases_of, set_point_a
 from v2g_gym.model.costs import Cost
 from v2g_gym.model.feeder import Feeder, check_feeders
@@ -103,10 +104,10 @@ class Scenario:
         low_kw, high_kw = check_limit_pair(self.min_power_kw, self.max_power_kw, self.slots)
         put("min_power_kw", low_kw)
         put("max_power_kw", high_kw)
-        put("sessions", _check_sessions(self.sessions, self.chargers, self.slots))
-        put("start", _check_start(self.start, self.slots * self.slot_minutes))
+        put("sessions", checks.check_sessions(self.sessions, self.chargers, self.slots))
+        put("start", checks.check_start(self.start, self.slots * self.slot_minutes))
         put("feeders", check_feeders(self.feeders, self.chargers, self.slots))
-        put("export_price", _check_export_price(self.export_price, self.price))
+        put("export_price", checks.check_export_price(self.export_price, self.price))
         put("forecast_error", check_number(self.forecast_error, "forecast_error", 0, 10))
         if self.forecast_seed is not None:
             put("forecast_seed", check_integer(self.forecast_seed, "forecast_seed", 0, 2**53))
@@ -114,7 +115,7 @@ class Scenario:
         for name in TARIFF:
             put(name, check_number(getattr(self, name), name, 0, MAX_MAGNITUDE))
         for name in NOT_NEGATIVE:
-            put(name, _check_not_negative(getattr(self, name), name, self.slots))
+            put(name, checks.check_not_negative(getattr(self, name), name, self.slots))
         put("grid", check_grid(self.grid, self.chargers, self.slots))
         put("costs", check_costs(self.costs))
         if (pv_kw := self.pv_generation_kw) is not None:
@@ -279,10 +280,8 @@ class Scenario:
     def load(cls, path: PathLike, costs: Any = ()) -> Self:
         """Read a scenario file. `costs` is as for `from_dict`."""
         table = read_json(path)
-        try:
+        with located(path):
             return cls.from_dict(table, costs)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
 
     def save(self, path: PathLike) -> None:
         """Write format 1, with a line for each field and each session."""
@@ -326,59 +325,3 @@ def week_hour(moment: datetime | None) -> float:
 def check_slot_minutes(value: Any) -> float:
     minutes = check_number(value, "slot_minutes", 1e-3, 1e5)
     return int(minutes) if minutes.is_integer() else minutes
-
-
-def _check_sessions(given: Any, chargers: int, slots: int) -> tuple[Session, ...]:
-    if not isinstance(given, list | tuple):
-        raise InputError(f"sessions must be a list, not {type(given).__name__}")
-    sessions = tuple(
-        s if isinstance(s, Session) else Session.from_dict(s, f"sessions[{i}]")
-        for i, s in enumerate(given)
-    )
-    last_on: dict[int, int] = {}
-    for i in sorted(range(len(sessions)), key=lambda i: sessions[i].arrival):
-        session = sessions[i]
-        if session.charger >= chargers:
-            raise InputError(
-                f"sessions[{i}]: charger {session.charger} does not exist; use 0 to {chargers - 1}"
-            )
-        if session.arrival >= slots:
-            raise InputError(
-                f"sessions[{i}]: arrival {session.arrival} is past the horizon; "
-                f"use 0 to {slots - 1}"
-            )
-        before = last_on.get(session.charger)
-        if before is not None and sessions[before].departure > session.arrival:
-            raise InputError(
-                f"sessions[{before}] and sessions[{i}] overlap on charger {session.charger} in "
-                f"slot {session.arrival}; move one to another charger or end the first earlier"
-            )
-        last_on[session.charger] = i
-    return sessions
-
-
-def _check_start(start: Any, minutes: float) -> datetime | None:
-    if start is None:
-        return None
-    try:
-        moment = start if isinstance(start, datetime) else datetime.fromisoformat(start)
-    except (TypeError, ValueError):
-        raise InputError(f"start must be like 2024-05-01T12:00+02:00, not {start!r}") from None
-    if minutes >= (datetime.max - moment.replace(tzinfo=None)).total_seconds() / 60 - 24 * 60:
-        raise InputError(f"from start {moment:%Y-%m-%d} the calendar runs out; use an earlier year")
-    return moment
-
-
-def _check_not_negative(given: Any, name: str, slots: int) -> Limit:
-    values = check_limit(given, name, slots)
-    if values is not None and np.min(values) < 0:
-        raise InputError(f"{name} must be at least 0, not {np.min(values):g}")
-    return values
-
-
-def _check_export_price(given: Any, price: np.ndarray) -> Limit:
-    export_price = check_limit(given, "export_price", len(price))
-    if export_price is not None and (export_price > price).any():
-        slot = int(np.argmax(export_price > price))
-        raise InputError(f"export_price is above price ({price[slot]:g}) in slot {slot}; lower it")
-    return export_price

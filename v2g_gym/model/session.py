@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_keys, check_number
+from v2g_gym.errors import InputError, check_integer, check_keys, check_number, located
 from v2g_gym.limits import MAX_MAGNITUDE
 from v2g_gym.model.charger import VOLTAGE_V, kw_per_a
 
@@ -126,10 +126,8 @@ class Session:
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], where: str = "session") -> Self:
         check_keys(table, FIELDS, where, required=[k for k in FIELDS if k not in _DEFAULTS])
-        try:
+        with located(where):
             return cls(**{k: v for k, v in table.items() if v is not None or k not in _DEFAULTS})
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
 
     def to_dict(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in FIELDS}

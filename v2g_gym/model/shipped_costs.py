@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from v2g_gym.errors import InputError, check_choice, check_keys, check_number, shown
+from v2g_gym.errors import InputError, check_choice, check_keys, check_number, located, shown
 from v2g_gym.model.costs import CarCost, Cost, Ops
 
 Term = Callable[[Any, Ops], Any]
@@ -104,14 +104,12 @@ def shipped_cost(name: str, **parameters: float) -> CarCost:
     make = SHIPPED[check_choice(name, SHIPPED, "cost term")]
     defaults = {key: p.default for key, p in inspect.signature(make).parameters.items()}
     check_keys(parameters, defaults, f"the cost term {name!r}")
-    try:
+    with located(f"the cost term {name!r}"):
         values = {
             key: check_number(value, key, *((-60, 80) if key == "temperature_c" else (0, 1e12)))
             for key, value in (defaults | parameters).items()
         }
         return CarCost(name, make(**values), shipped={"name": name, **values})
-    except InputError as error:
-        raise InputError(f"the cost term {name!r}: {error}") from None
 
 
 def check_costs(given: Any, supplied: Iterable[Cost] = ()) -> tuple[Cost, ...]:
