@@ -49,11 +49,12 @@ def _in_steps(view: View, power_kw: np.ndarray) -> np.ndarray:
     order = np.argsort(-rest_kw / gap_kw.clip(min=1e-30), axis=1)
     ordered_kw = np.take_along_axis(gap_kw, order, axis=1)
     fits = ordered_kw.cumsum(axis=1) - ordered_kw / 2 < rest_kw.sum(axis=1, keepdims=True)
-    power_kw = np.where(np.take_along_axis(fits, order.argsort(axis=1), axis=1), over_kw, under_kw)
+    rounds_up = np.take_along_axis(fits, order.argsort(axis=1), axis=1)
+    chosen_kw = np.choose(rounds_up, [under_kw, over_kw])
 
     # A last bit under the minimum could only be met by overshooting: take it now, or leave more.
     need_kw, least_kw = power_for_kw(view, view.need_kwh, h), least_on_kw(view)
     all_kw, most_kw = level_above_kw(view, np.stack([need_kw, need_kw - least_kw]))
-    last_kw = need_kw - power_kw
-    awkward = (power_kw > 0) & (last_kw > 0) & (last_kw < (1 - ROUNDING) * least_kw)
-    return np.where(awkward, np.where(all_kw <= high_kw, all_kw, most_kw), power_kw)
+    last_kw = need_kw - chosen_kw
+    awkward = (chosen_kw > 0) & (last_kw > 0) & (last_kw < (1 - ROUNDING) * least_kw)
+    return np.where(awkward, np.where(all_kw <= high_kw, all_kw, most_kw), chosen_kw)

@@ -74,7 +74,8 @@ def _open_env(recipe: Recipe, site: OneSite) -> Any:
     if recipe.view == "car":
         cars = 400 if recipe.algo == "ppo" else 100
         return CarVecEnv(max(1, cars // site.shape.chargers), **keywords)
-    return LearnVecEnv(envs, full_info=False, threads=1, **keywords | {"control": recipe.view})
+    keywords["control"] = recipe.view
+    return LearnVecEnv(envs, full_info=False, threads=1, **keywords)
 
 
 def _on_a_view(recipe: Recipe, env: Any) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def plan(
         peak_kw: the highest load at the meter so far, for a demand charge.
         battery_soc: the state of charge of the site's own battery.
         start: when the episode began; by default when the site's day did.
-        wrap, **env_keywords: as for `evaluate`.
+        wrap, env_keywords: as for `evaluate`.
 
     Raises:
         InputError: an argument or a car is wrong, or the policy does not fit the site.

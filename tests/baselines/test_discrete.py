@@ -172,7 +172,7 @@ def test_a_limit_between_the_levels_is_refused():
 def test_a_real_day_is_bracketed_closely_and_mpc_comes_near(more):
     env = gym.make("V2G-v0", site="workplace", phases=3, **AMPERES, **more)
     uncontrolled, planned = (
-        -play(env, make_policy(n, env), seed=1)[0] for n in ("uncontrolled", "mpc_expected")
+        -play(env, make_policy(n, env), seed=2)[0] for n in ("uncontrolled", "mpc_expected")
     )
     best = solve(env.unwrapped.scenario)
     check_followed(env.unwrapped.scenario, best)
@@ -201,7 +201,7 @@ def test_a_priority_rule_asks_for_no_more_than_the_phases_allow():
 def test_acn_sim_accepts_every_set_point():
     models = pytest.importorskip("acnportal.acnsim.models")
     env = gym.make("V2G-v0", site={"figures": "workplace", "vehicles": {"v2g_share": 0}}, **AMPERES)
-    env.reset(seed=1)
+    env.reset(seed=2)
     scenario = env.unwrapped.scenario
     power_kw = solve(scenario).power_kw
     current_a = scenario.current_a(power_kw)

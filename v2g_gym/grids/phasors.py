@@ -10,7 +10,7 @@ from v2g_gym.model.grid import GridLimit
 
 
 def phasor_limits(name: str, a_per_kw: Any, max_a: float, sides: int = 12) -> list[GridLimit]:
-    """Limits that keep |Σ a_per_kw[n]·u[n]| ≤ max_a: a polygon inside that circle.
+    """Limits that keep `|Σ a_per_kw[n]·u[n]| ≤ max_a`: a polygon inside that circle.
 
     Args:
         name: the limits are called by it and by their angle.

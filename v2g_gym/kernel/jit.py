@@ -20,6 +20,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 # Wrappers for calls from Python would take a third of the time to compile.
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _INNER |= helper_options()
+INLINED: Any = _INNER | {"forceinline": True}
 
 
 def inner(function: Function, **options: Any) -> Any:
@@ -64,7 +65,7 @@ def option(field: str, otherwise: Function = _nothing) -> Callable[[Function], A
             return otherwise.choose(holder) if hasattr(otherwise, "choose") else otherwise
 
         vars(either)["choose"] = choose
-        overload(either, jit_options=_INNER | {"forceinline": True}, strict=False)(choose)
+        overload(either, jit_options=INLINED, strict=False)(choose)
         return either
 
     return decorate

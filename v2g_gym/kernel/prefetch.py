@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from v2g_gym.kernel.jit import _INNER, inline
+from v2g_gym.kernel.jit import INLINED, inline
 from v2g_gym.kernel.state import BASE_LOAD, EXPORT_PRICE, PRICE, State
 
 _LINE_BYTES = 64
@@ -38,10 +38,7 @@ def prefetch(values: np.ndarray, first: int, count: int) -> None:
     """Ask for so many items of a contiguous array. Uncompiled, there is nothing to gain."""
 
 
-_INLINED: Any = _INNER | {"forceinline": True}
-
-
-@overload(prefetch, jit_options=_INLINED, strict=False)
+@overload(prefetch, jit_options=INLINED, strict=False)
 def _compiled_prefetch(values: Any, first: Any, count: Any) -> Any:
     def fetch(values: np.ndarray, first: int, count: int) -> None:
         address = np.int64(values.ctypes.data) + first * values.itemsize

@@ -7,7 +7,7 @@ feasible, but may not be the best.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,8 @@ def best_schedule(cars: np.ndarray, arrays: tuple[np.ndarray, ...], power_kw: np
     for slot in range(len(power_kw) - 1, -1, -1):
         for lattice in range(LATTICES):
             set_values(car, tables, slot, lattice)
-    lattice, energy_kwh, total = np.int64(FROM_START), 0.0, 0.0
+    lattice: Any = np.int64(FROM_START)  # a literal would compile `cost_on` twice
+    energy_kwh = total = 0.0
     for slot in range(len(power_kw)):
         low_kw, high_kw = interval_kw(car, energy_kwh)
         best, best_kw = cost_on(car, tables, slot, lattice, energy_kwh, 0.0), 0.0

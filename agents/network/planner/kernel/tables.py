@@ -104,6 +104,8 @@ def new_work(stays: int, rows: int) -> Work:
         np.empty((3, variables)),
         np.empty(hinges, np.uint32),
         np.empty((4, hinges)),
-        *np.split(np.empty((10, hinges)), (4, 7)),
+        np.empty((4, hinges)),
+        np.empty((3, hinges)),
+        np.empty((3, hinges)),
         np.empty((totals, totals)),
     )
