@@ -121,7 +121,7 @@ def _constant(x: Expression) -> np.ndarray | None:
 
 
 def _add(x: Expression, y: Expression) -> Expression:
-    atoms = {atom: x.atoms.get(atom, 0) + y.atoms.get(atom, 0) for atom in x.atoms | y.atoms}
+    atoms = x.atoms | {atom: x.atoms.get(atom, 0) + factor for atom, factor in y.atoms.items()}
     return Expression(x.box, x.affine + y.affine, atoms)
 
 

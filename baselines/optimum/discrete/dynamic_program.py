@@ -48,8 +48,8 @@ def best_schedule(cars: np.ndarray, arrays: tuple[np.ndarray, ...], power_kw: np
     car, tables = cars[0], Tables(*arrays)
     set_spans(car, tables)
     for slot in range(len(power_kw) - 1, -1, -1):
-        for lattice in range(LATTICES):
-            set_values(car, tables, slot, lattice)
+        for each in range(LATTICES):
+            set_values(car, tables, slot, each)
     lattice: Any = np.int64(FROM_START)  # a literal would compile `cost_on` twice
     energy_kwh = total = 0.0
     for slot in range(len(power_kw)):
