@@ -63,7 +63,7 @@ SUITES = {
     2: {
         **_setting("drivers", {FLATTENING: 80}, DRIVER_BOUND, **_DRIVERS),
         **_setting("tight_drivers", {FRIENDLY: 80}, DRIVER_BOUND, **_DRIVERS, **_TIGHT),
-        **_setting("realistic", {FLATTENING: 80}, DRIVER_BOUND),
+        **_setting("realistic", {FLATTENING: 80, FRIENDLY: 80}, DRIVER_BOUND),
         **_setting("amperes", {FLATTENING: 40}, LOWER_BOUND, site="workplace", **_AMPERES),
         **_setting("phases", {FLATTENING: 150}, site="workplace", max_phase_current_a=80),
         **_setting("voltage", {FLATTENING: 120}, site="workplace", grid=_cable()),
