@@ -5,7 +5,7 @@ import pytest
 
 from baselines import POLICIES, TASKS, Policy, benchmark, evaluate
 from baselines.evaluation.study import Study
-from baselines.suite import published
+from baselines.suite import SUITES, published
 from baselines.suite.pooling import Estimate, pool_seeds, pool_tasks
 from baselines.suite.tasks import VERSION
 from v2g_gym import InputError
@@ -36,6 +36,17 @@ PINNED = {
     "realistic/user_friendly": (40, 28857.482, 7.25427),
     "realistic/bill": (40, 28823.312, 7.25427),
 }
+PINNED_2 = {
+    "drivers/load_flattening": (80, 27331.947, 7.87574),
+    "tight_drivers/user_friendly": (80, 26027.485, 7.87574),
+    "realistic/load_flattening": (80, 30093.745, 7.87574),
+    "realistic/user_friendly": (80, 28349.745, 7.87574),
+    "amperes/load_flattening": (40, 25802.161, 7.25427),
+    "phases/load_flattening": (150, 40556.892, 6.94389),
+    "voltage/load_flattening": (120, 33719.611, 8.42542),
+    "demand_charge/bill": (300, 23310.259, 7.81555),
+    "ageing/bill": (30, 28082.336, 23.5092),
+}
 QUICK = {"episodes": 2, "progress": False}
 
 
@@ -52,11 +63,12 @@ def summary(task):
     return task.episodes, round(total(tables), 3), round(total([t["price"] for t in tables]), 5)
 
 
-def test_the_suite_is_pinned():
-    """If this fails, restore the episodes, or raise VERSION and run `make results WRITE=1`."""
-    assert (VERSION, list(TASKS)) == (1, list(PINNED))
-    for name, task in TASKS.items():
-        assert summary(task) == pytest.approx(PINNED[name], rel=1e-8), name
+@pytest.mark.parametrize(("suite", "pinned"), [(1, PINNED), (2, PINNED_2)])
+def test_the_suites_are_pinned(suite, pinned):
+    """If this fails, restore the episodes, or make a new suite of them."""
+    assert SUITES[VERSION] is TASKS and list(SUITES[suite]) == list(pinned)
+    for name, task in SUITES[suite].items():
+        assert summary(task) == pytest.approx(pinned[name], rel=1e-8), name
 
 
 def test_every_baseline_is_published_for_every_episode():
@@ -73,6 +85,27 @@ def test_the_published_results_are_what_the_command_gives():
     assert len(own) == 2 * (3 + 1)
     for key in own:
         assert gaps[*key, False] == pytest.approx(gaps[*key, True], rel=1e-3, abs=1e-3)
+
+
+def test_suite_2_is_published_for_every_episode():
+    for name, task in SUITES[2].items():
+        shapes = {policy: regrets.shape for policy, regrets in published.load(2)[name].items()}
+        assert shapes.pop("ppo") == (3, task.episodes)
+        assert set(shapes.values()) == {(1, task.episodes)}
+        assert {"mpc", "mpc_expected", "mpc_survival", "agent", "agent_realistic"} < set(shapes)
+
+
+@pytest.mark.parametrize("name", ["drivers/load_flattening", "amperes/load_flattening"])
+def test_suite_2_scores_from_each_tasks_yardstick_as_published(name):
+    task, policy = SUITES[2][name], "steady_rate"
+    scores = benchmark(policy, suite=2, tasks=name, episodes=4, progress=False)
+    bound = task.yardstick == "driver bound"
+    result = evaluate([policy], 4, bound=bound, progress=False, **task.keywords)
+    from_lower_bound = result[policy]["gap"] + result.to_dict()["runs"][0]["optimum_distance_gap"]
+    expected = result[policy]["avoidable_gap"] if bound else from_lower_bound
+    gaps = [row["gap"] for row in scores.results if (row["task"], row["policy"]) == (name, policy)]
+    assert gaps == [pytest.approx(expected), pytest.approx(expected, rel=1e-2)]
+    assert task.yardstick in str(scores)
 
 
 class Share(Policy):
