@@ -96,6 +96,8 @@ def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
         "open-gaps": [f"{cells[rule]} `{rule}`", *(cells[name] for name in MAIN)],
         "open-times": [f"{kept['decision_ms'][name]:.2g}" for name in (rule, *MAIN)],
         "open-room": [
+            TASKS[task].yardstick,
+            str(len(scale)),
             f"{100 * kept['unavoidable']:.1f}",
             points(regrets["ppo"] - regrets[best]),
             points(regrets[best]),
@@ -121,7 +123,7 @@ def main() -> None:
     kept = {task: kept_of(task) for task in TASKS}
     lines = {task: lines_of(task, each) for task, each in kept.items()}
     policies = ["Best rule", *(f"`{name}`" for name in MAIN[:-1]), "PPO"]
-    room = ["Unavoidable", "Proven", "Open", "Resolution"]
+    room = ["Yardstick", "Episodes", "Unavoidable", "Proven", "Open", "Resolution"]
     for marker, head in {"open-gaps": policies, "open-times": policies, "open-room": room}.items():
         text = table(["Task", *head], [[f"`{task}`", *lines[task][marker]] for task in TASKS])
         text += f"\n\nMeasured on {machine()}." * (marker == "open-times")
