@@ -23,11 +23,13 @@ SETTINGS: dict[str, tuple[dict[str, Any], float]] = {
     "`realistic`": ({"site": "realistic"}, 0.04),
 }
 PROBLEMS = {"load_flattening": "flattening", "user_friendly": "user-friendly", "bill": "bill"}
-NEAR_TARGET = {  # these get more episodes
+IN_SUITE_2 = {
     ("JPL's errors", "load_flattening"),
-    ("errors of 0.5 h", "load_flattening"),
     ("JPL's errors, ±30 kW", "user_friendly"),
+    ("`realistic`", "load_flattening"),
+    ("`realistic`", "user_friendly"),
 }
+NEAR_TARGET = {("errors of 0.5 h", "load_flattening")}  # it gets more episodes
 MPCS = ("mpc_survival", "mpc_expected")
 TIMED_EPISODES = 3
 
@@ -62,6 +64,8 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="update docs/drivers.md")
     write, rows, ratios, bound_seconds = parser.parse_args().write, [], [], []
     for setting, problem in itertools.product(SETTINGS, PROBLEMS):
+        if (setting, problem) in IN_SUITE_2:
+            continue
         keywords, target = SETTINGS[setting]
         episodes = 80 if (setting, problem) in NEAR_TARGET else 20
         result = evaluate(list(MPCS), episodes, problem=problem, bound=True, **keywords)

@@ -10,8 +10,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [head, ["---"] + ["--:"] * (len(head) - 1), *rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+    first, *rest = ("| " + " | ".join(line) + " |" for line in (head, *rows))
+    return "\n".join([first, "|---|" + "--:|" * (len(head) - 1), *rest])
 
 
 def publish(page: str, name: str, text: str, write: bool) -> None:
