@@ -214,3 +214,9 @@ def test_the_ceiling_and_the_surplus_on_paper():
     schedule = [10, 10, 0, -5]  # from 20 to 30, 40, 40 and 35 kWh, with a target of 30
     assert paid("soc_ceiling", schedule, soc=0.5, weight=0.01) == pytest.approx(10 * (10 + 10 + 5))
     assert paid("surplus_value", schedule, value_per_kwh=0.2) == pytest.approx(-1)
+
+
+def test_powers_that_cancel_count_as_idle():
+    day = small({}, {}, {}, costs=[SiteCost("on", lambda site, ops: site.chargers_kw > 0)])
+    infos = play_schedule(day, [[0.1, 0.2, -0.3]] * 3 + [[0.1, 0.2, -0.29]])[2]
+    assert [info["on"] for info in infos] == [0, 0, 0, 1]

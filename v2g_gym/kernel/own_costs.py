@@ -74,11 +74,14 @@ def list_sites(
     """Write `SITE_VALUES` of each environment that took the last step. Return how many."""
     count = 0
     for env in range(len(episodes)):
-        episode, slot, total_kw = episodes[env], slot_of[env], 0.0
+        episode, slot, total_kw, size_kw = episodes[env], slot_of[env], 0.0, 0.0
         if episode.slot == slot:
             continue
         for charger in range(power_kw.shape[1]):
             total_kw += power_kw[env, charger]
+            size_kw += abs(power_kw[env, charger])
+        if abs(total_kw) < 1e-12 * size_kw:  # rounding, on which a term may jump
+            total_kw = 0.0
         base_kw, h = series[env, st.BASE_LOAD, slot], episode.slot_hours
         values[0, count], values[1, count], values[2, count] = base_kw + total_kw, total_kw, h
         values[3, count], values[4, count] = series[env, st.PRICE, slot], base_kw
