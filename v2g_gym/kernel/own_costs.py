@@ -80,7 +80,7 @@ def list_sites(
         for charger in range(power_kw.shape[1]):
             total_kw += power_kw[env, charger]
             size_kw += abs(power_kw[env, charger])
-        if abs(total_kw) < 1e-12 * size_kw:  # rounding, on which a term may jump
+        if abs(total_kw) < 1e-13 * (1 + size_kw):  # rounding, on which a term may jump
             total_kw = 0.0
         base_kw, h = series[env, st.BASE_LOAD, slot], episode.slot_hours
         values[0, count], values[1, count], values[2, count] = base_kw + total_kw, total_kw, h
