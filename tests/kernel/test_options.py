@@ -6,7 +6,7 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests import reference
@@ -15,9 +15,11 @@ from tests.scenarios import (
     play,
     play_randomly,
     play_schedule,
+    random_scenario,
     scenarios_with,
     seeds,
     small,
+    with_options,
 )
 from v2g_gym import InputError
 from v2g_gym.engine.guard import guarded
@@ -54,6 +56,7 @@ def test_so_does_the_guard(scenario, size):
 
 
 @given(scenarios_with("grid", "export_cap"), st.sampled_from([5, 20]))
+@example(with_options(random_scenario(0), 3152, ("grid", "export_cap")), 20)  # two rows of no width
 def test_the_projection_onto_a_grid_equals_a_solvers(scenario, size_kw):
     _, power, infos, _ = play_randomly(scenario, size=size_kw, action_units="kw")
     for t, info in enumerate(infos):

@@ -21,12 +21,12 @@ def of_car(car, ops):
 
 def of_site(site, ops):
     ramped = site.hours * (site.hour + site.price) * ops.square(site.chargers_kw - 1)
-    return ramped + ops.pos(site.load_kw - 25) + 3.0 * (site.chargers_kw > 0)
+    return ramped + ops.pos(site.load_kw - 25)
 
 
 TERMS = [CarCost("of_car", of_car), SiteCost("of_site", of_site)]
 OPTIONS = [
-    {"costs": TERMS},
+    {"costs": [*TERMS, SiteCost("on", lambda site, ops: 3.0 * (site.chargers_kw > 0))]},
     {"min_current_a": 6, "current_step_a": 1, "phases": 3, "max_phase_current_a": 16},
     {"stated_departure": 1, "hedge": True},
     {"costs": ["ageing"], "min_current_a": 6, "max_phase_current_a": 10, "hedge": 1},

@@ -18,6 +18,7 @@ from v2g_gym.kernel.state import Scratch, private, record
 _ROUNDING = 2e-14  # of a sum of powers, relative to their size
 _PIVOT = 1e-13  # added to each pivot, so that a singular system yields its null direction
 _NOISE = 1e-11  # what that leaves in a direction where there should be 0
+_FLAT = 1e3  # tolerances of slope that the pivots can leave where rows meet in a single point
 _HALVINGS = 32
 
 _CAR = record(wish_kw=float, low_kw=float, high_kw=float, shifted_kw=float, rate=float)
@@ -197,9 +198,10 @@ def move(space: ActiveSet, power_kw: np.ndarray, count: int, used: int, toleranc
             slope_kw += car.rate * (min(max(shifted_kw, car.low_kw), car.high_kw) - power_kw[k])
             curvature += car.rate * car.rate * (car.low_kw < shifted_kw < car.high_kw)
         if trial == 0 and slope_kw > (tolerance_kw / 4 if length < furthest else 0.0):
-            if dropped < 0:
+            if dropped >= 0:
+                length = furthest
+            elif slope_kw > _FLAT * tolerance_kw:
                 return -1
-            length = furthest
             break
         short, long = (length, long) if slope_kw > 0 else (short, length)
         if abs(slope_kw) <= min(tolerance_kw, rise_kw) / 4 or long - short <= 1e-15 * long:
