@@ -1,7 +1,7 @@
 """Sphinx's settings for `make docs`.
 
 The source folder is the repository's root, so that a link which works there works on the site.
-The README is the front page, and its table of pages orders the menu.
+The README is the front page, and `docs/menu.py` orders the menu.
 """
 
 import re
@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
 from docs.exports import PAGES, exported  # noqa: E402
+from docs.menu import GROUPS, menu  # noqa: E402
 from v2g_gym import __version__  # noqa: E402
 
 project, release = "v2g-gym", __version__
@@ -51,9 +52,14 @@ html_static_path, html_css_files = ["static"], ["manual.css"]
 def add_menu(app, name, source):
     if name != root_doc:
         return
-    listed = re.findall(r"^\| *\[[^]]*\]\(([^)#]+)\.md\)", source[0], re.MULTILINE)
-    pages = dict.fromkeys([*listed, *sorted(app.env.found_docs - {root_doc})])
-    source[0] += "\n".join(["\n```{toctree}", ":hidden:", *pages, "```\n"])
+    sections = menu()
+    listed = {root_doc}.union(*sections.values())
+    if unlisted := sorted(app.env.found_docs - listed):
+        sections["More"] = unlisted
+    for title, pages in sections.items():
+        entries = (f"Overview <{page}>" if page in GROUPS.values() else page for page in pages)
+        options = ":hidden:", f":caption: {title}"
+        source[0] += "\n".join(["\n```{toctree}", *options, *entries, "```\n"])
 
 
 def add_reference(app, name, source):

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from agents.cli import main
+from docs.menu import menu
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
@@ -77,4 +78,8 @@ def test_readme_commands_run(tmp_path):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
-    assert page.name == "README.md" or f"({page.relative_to(ROOT).as_posix()}" in README
+
+
+def test_no_page_is_in_the_menu_twice():
+    listed = [page for pages in menu().values() for page in pages]
+    assert len(listed) == len(set(listed)) and {"docs/tutorial", "CONTRIBUTING"} <= set(listed)
