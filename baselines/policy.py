@@ -1,9 +1,11 @@
-"""The narrow interface between a controller and the world: observations in, actions out."""
+"""The interface of a policy: it takes observations and returns actions."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.rules import Rule
 from v2g_gym import Layout, View
@@ -51,6 +53,26 @@ class Policy(ABC):
     ) -> tuple[np.ndarray, None]:
         """The action and no state, as a Stable-Baselines3 model gives them."""
         return self(observation), None
+
+
+class Predictor(Protocol):
+    """Anything with Stable-Baselines3's `predict`, which returns an action and a state."""
+
+    def predict(self, observation: Any, /, *, deterministic: bool) -> tuple[Any, Any]: ...
+
+
+class LoadedAgent(Protocol):
+    """What `agents.load_policy` returns: trained weights that are not yet tied to an env."""
+
+    def for_env(self, env: Any) -> Predictor: ...
+
+
+# The name of a baseline, a function from observation to action, a model, or a `Policy` class.
+OnePolicy = str | Callable[[np.ndarray], ArrayLike] | Predictor | LoadedAgent | type[Policy]
+# What `evaluate` and `plan` take as a policy. A mapping has one for each agent of `parallel_env`.
+PolicyLike = OnePolicy | Mapping[str, OnePolicy]
+# It adds wrappers to a Gymnasium or PettingZoo env, and may return a `VecEnv` of that one env.
+Wrap = Callable[[Any], Any]
 
 
 class RulePolicy(Policy):
