@@ -1,7 +1,8 @@
-"""Keeping compiled code on disk, and saying when there is none yet.
+"""Caches compiled code on disk, and tells the user when there is a wait for the compiler.
 
-Numba only notices edits to a function's own file, as it is on disk. So each compiled function is
-stored under a digest of the code and constants that it reaches, as they are in memory.
+Numba's own cache notices only edits to a function's own file. So each compiled function is stored
+under a hash of all the code and constants that it uses. They are read from memory, because a
+source file can change after it was imported.
 """
 
 import contextlib
@@ -10,7 +11,6 @@ import gc
 import hashlib
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -19,7 +19,9 @@ from typing import Any
 import numpy as np
 from numba.core import errors, event
 
-# What users call the code of a module, by the start of its name.
+from v2g_gym.kernel.linking import NEWEST, PRIVATE_API_IS_KNOWN
+
+# The name of each part in the notice, by the start of its modules' names.
 _PARTS = {
     "v2g_gym.kernel.guard": "the guard",
     "v2g_gym.kernel.own_costs": "the cost terms",
@@ -28,13 +30,18 @@ _PARTS = {
     "baselines": "the solver",
     "agents": "the agent's planner",
 }
-_PAUSE_SECONDS = 5.0  # after this long without compiling, a wait is a new one
+_OUTLOOK = "later runs skip this"
+if not PRIVATE_API_IS_KNOWN:
+    _OUTLOOK = "to skip this in later runs, install numba=={}.{}.*".format(*NEWEST)
 _compiling = threading.RLock()
 
 
 def keep_compiled(dispatcher: Any) -> Any:
     """Let a Numba function cache each signature in files of its own, and replace damaged ones."""
     function, load_or_compile = dispatcher.py_func, dispatcher.compile
+    _NOTICE.entries.add(function)
+    if not PRIVATE_API_IS_KNOWN:  # it may not name its files after `__qualname__`
+        return dispatcher
 
     def compile_cached(signature: Any) -> Any:
         function.__qualname__ = name = f"{function.__name__}_{digest(function, str(signature))}"
@@ -57,7 +64,6 @@ def keep_compiled(dispatcher: Any) -> Any:
             return compile_cached(signature)
 
     dispatcher.compile = compile_alone
-    _NOTICE.entries.add(function)
     return dispatcher
 
 
@@ -104,22 +110,24 @@ def _globals_read(code: CodeType, names: dict[str, Any]) -> Iterator[Any]:
 
 
 class _Notice(event.Listener):
-    """Says what is being compiled, once for each wait."""
+    """Says which part is being compiled, once for each part."""
 
     def __init__(self) -> None:
         self.entries: set[Any] = set()
-        self.part, self.ended = "", 0.0
+        self.announced: set[str] = set()
 
     def on_start(self, compiling: Any) -> None:
         if (function := compiling.data["dispatcher"].py_func) in self.entries:
             module = function.__module__
             part = next((_PARTS[start] for start in _PARTS if module.startswith(start)), module)
-            if part != self.part or time.monotonic() > self.ended + _PAUSE_SECONDS:
-                print(f"v2g-gym: compiling {part}; later runs skip this", file=sys.stderr)
-            self.part = part
+            if part not in self.announced:
+                from tqdm import tqdm  # it writes above a progress bar, if there is one
+
+                self.announced.add(part)
+                tqdm.write(f"v2g-gym: compiling {part}; {_OUTLOOK}", sys.stderr, nolock=True)
 
     def on_end(self, compiling: Any) -> None:
-        self.ended = time.monotonic()
+        pass
 
 
 _NOTICE = _Notice()

@@ -9,14 +9,15 @@ from numba import types
 from numba.extending import overload, register_jitable
 
 from v2g_gym.kernel.cache import keep_compiled
-from v2g_gym.kernel.linking import helper_options
+from v2g_gym.kernel.linking import PRIVATE_API_IS_KNOWN, helper_options
 
 Record = Any  # one row of a structured array, whose fields read as attributes
 Function = Callable[..., Any]
 
 # The kernel allocates nothing, so it runs without Numba's reference counting (`_nrt`), whose
 # atomic updates would cost more than the arithmetic and make threads wait for each other.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS |= {"_nrt": False} if PRIVATE_API_IS_KNOWN else {}
 # Wrappers for calls from Python would take a third of the time to compile.
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _INNER |= helper_options()
@@ -25,7 +26,7 @@ INLINED: Any = _INNER | {"forceinline": True}
 
 def inner(function: Function, **options: Any) -> Any:
     """Compile a function for its compiled callers. Called from Python, it stays plain Python."""
-    # Unless told, Numba hands a caller's `forceinline` down to all that it calls.
+    # By default, a function would inherit `forceinline` from its caller.
     options = _INNER | {"forceinline": False} | options
     vars(function)["options"] = options  # for the cache's digest
     return register_jitable(**options)(function)

@@ -1,8 +1,7 @@
-"""A shortcut through Numba's private API, which halves the time to compile.
+"""Which parts of Numba's private API we may use, and a shortcut that halves the time to compile.
 
-Numba optimises and assembles a helper with all that it calls, at each level of the call tree and
-for each kind of caller. Here a helper is translated once, and only its entry is optimised. Versions
-of Numba that this was not tried with take the usual way, to the same results.
+pyproject.toml allows Numba up to `NEWEST`. If a newer one is installed anyway, the kernel uses the
+public API alone. It then gives the same results, but is slower and is not cached.
 """
 
 from types import SimpleNamespace
@@ -10,12 +9,18 @@ from typing import Any
 
 import numba
 
-TRIED = ("0.68",)
+NEWEST = (0, 68)
+INSTALLED = tuple(int(part) for part in numba.__version__.split(".")[:2])
+PRIVATE_API_IS_KNOWN = INSTALLED <= NEWEST
 
 
-def helper_options(version: str = numba.__version__) -> dict[str, Any]:
-    """Options for functions that only compiled code calls."""
-    if ".".join(version.split(".")[:2]) not in TRIED:
+def helper_options() -> dict[str, Any]:
+    """Options for functions that only compiled code calls.
+
+    Numba optimises a helper again at each level of the call tree, and for each kind of caller.
+    With these options it translates a helper once, and optimises only the outermost function.
+    """
+    if INSTALLED != NEWEST:  # this shortcut was tested with that version alone
         return {}
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler
