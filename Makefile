@@ -1,24 +1,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# These two files mark what the venv holds: the core alone, or also the extras and the tools.
+CORE = $(VENV)/.core
 READY = $(VENV)/.ready
+CORE_VENV ?= .venv-core
 EV2GYM_VENV ?= .venv-ev2gym
 OLDEST_VENV ?= .venv-oldest
 # Site files of the recorded sites that `make results` and `make site-statistics` use.
 RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
 
-.PHONY: demo test test-oldest lint docs tutorial picture
+.PHONY: demo test test-core test-random test-oldest lint docs tutorial picture
 .PHONY: bench ev2gym results results-2 chargers drivers learners agents site-statistics
 
-demo: $(READY)
+demo: $(CORE)
 	$(BIN)/v2g evaluate --episodes 8
 
-test: export OMP_NUM_THREADS = 1
+test test-core test-random test-oldest: export OMP_NUM_THREADS = 1
+
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# The same tests, with each lower bound of pyproject.toml as the exact version.
-test-oldest: export OMP_NUM_THREADS = 1
+# The tests that need no extra, in a venv that has none. PYTHON=python3.13 chooses its Python.
+test-core: $(CORE_VENV)/.ready
+	$(CORE_VENV)/bin/pytest -n 2 --dist loadfile
+
+# The property tests, on new random examples. `make test` always draws the same ones.
+test-random: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile -m hypothesis --hypothesis-profile random
+
+# All tests, with each lower bound of pyproject.toml as the exact version.
 test-oldest: $(OLDEST_VENV)/.ready
 	$(OLDEST_VENV)/bin/pytest -n 2 --dist loadfile
 
@@ -69,12 +80,23 @@ ev2gym:
 	$(PYTHON) -m venv $(EV2GYM_VENV)
 	$(EV2GYM_VENV)/bin/pip install ev2gym==2.0.0 pandapower numba multicopula psutil 'setuptools<80'
 
-$(READY): pyproject.toml constraints.txt
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+$(CORE): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -e .
+	touch $@
+
+# It compiles the kernel here, because otherwise both test workers would.
+$(READY): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install -c constraints.txt -e '.[all,dev,docs]'
-	@echo 'compiling the kernel'
 	$(BIN)/python -c "import gymnasium, v2g_gym; env = gymnasium.make('V2G-v0'); \
 		env.reset(); env.step(env.action_space.sample())"
+	touch $(CORE) $@
+
+$(CORE_VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(CORE_VENV)
+	$(CORE_VENV)/bin/pip install --only-binary :all: -e '.[test]'
 	touch $@
 
 $(OLDEST_VENV)/.ready: pyproject.toml

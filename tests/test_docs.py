@@ -54,24 +54,35 @@ def quickly(words):
     return [*words, budget, "1"] if budget else words
 
 
+def run(words):
+    assert Path(words[0]).name == "v2g"
+    with pytest.raises(SystemExit) as stop:
+        main(quickly(words[1:]))
+    assert stop.value.code == 0, words
+
+
+def make(*arguments):
+    """The commands that `make` would run."""
+    outer = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "MFLAGS"))}
+    return subprocess.check_output(["make", "-sn", *arguments], cwd=ROOT, env=outer, text=True)
+
+
+def test_the_demo_installs_no_extra_and_runs(tmp_path, capsys):
+    *_, install, _, demo = make("demo", f"VENV={tmp_path / 'venv'}").splitlines()
+    assert install.endswith("pip install -e .")
+    run(shlex.split(demo))
+    assert "uncontrolled" in capsys.readouterr().out
+
+
 def test_readme_commands_run(tmp_path):
-    """In order, with their budgets cut; `make demo` as the command it expands to."""
-    ran = 0
+    """In order, with their budgets cut."""
+    pytest.importorskip("stable_baselines3")
     for words in COMMANDS:
         if words[0] == "make":
-            outer = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "MFLAGS"))}
-            recipe = subprocess.check_output(
-                ["make", "-sn", words[1]], cwd=ROOT, env=outer, text=True
-            )
-            words = shlex.split(recipe.splitlines()[-1])
-        if Path(words[0]).name == "v2g":
-            with pytest.raises(SystemExit) as stop:
-                main(quickly(words[1:]))
-            assert stop.value.code == 0, words
-            ran += 1
-        else:  # this very suite
-            assert Path(words[0]).name == "pytest"
-    assert ran == len(COMMANDS) - 1 and (tmp_path / "report.html").exists()
+            assert make(*words[1:])
+        else:
+            run(words)
+    assert (tmp_path / "report.html").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

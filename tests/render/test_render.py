@@ -4,7 +4,6 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from moviepy import VideoFileClip
 
 from tests.scenarios import small
 from v2g_gym.render.viewer import Viewer
@@ -60,6 +59,8 @@ def test_frames_depend_on_the_state_alone(keywords):
 
 
 def test_record_video(tmp_path):
+    from moviepy import VideoFileClip
+
     env = gym.make("V2G-v0", slots=3, render_mode="rgb_array")
     env = gym.wrappers.RecordVideo(env, str(tmp_path / "videos"))
     env.reset(seed=0)
