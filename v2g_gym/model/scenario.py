@@ -15,11 +15,12 @@ from v2g_gym.files import PathLike, check_format, read_json, write_text
 from v2g_gym.kernel.own_costs import hour_of_day
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
 from v2g_gym.model import checks
-from v2g_gym.model.charger import phases_of, set_point_a
+from v2g_gym.model.charger import phases_of
 from v2g_gym.model.costs import Cost
 from v2g_gym.model.feeder import Feeder, check_feeders
-from v2g_gym.model.grid import GridLimit, GridRows, check_grid
-from v2g_gym.model.problem import Problem, rho_for
+from v2g_gym.model.grid import GridLimit, GridRows, check_charger_power, check_grid
+from v2g_gym.model.pilots import LimitTable, Pilots, pilots_for
+from v2g_gym.model.problem import Problem, full_power_kw, rho_for
 from v2g_gym.model.series import (
     Limit,
     check_limit,
@@ -117,6 +118,8 @@ class Scenario:
         for name in NOT_NEGATIVE:
             put(name, checks.check_not_negative(getattr(self, name), name, self.slots))
         put("grid", check_grid(self.grid, self.chargers, self.slots))
+        if self.grid:
+            check_charger_power(self.grid, full_power_kw(self.rows).max(initial=0))
         put("costs", check_costs(self.costs))
         if (pv_kw := self.pv_generation_kw) is not None:
             put("pv_generation_kw", check_series(pv_kw, "pv_generation_kw", self.slots))
@@ -174,12 +177,15 @@ class Scenario:
             table[car.arrival : car.departure, car.charger] = value
         return table
 
+    def pilots(self, power_kw: np.ndarray) -> Pilots:
+        """The set-points of a (slots, chargers) schedule, and the energy that they withhold."""
+        occupant = self.by_charger(np.arange(len(self.sessions)), -1)
+        limits = LimitTable.of(self.limits_kw, self.feeders, self.grid_rows, self.base_load_kw)
+        return pilots_for(power_kw, self.rows, occupant, limits, self.slot_hours)
+
     def current_a(self, power_kw: np.ndarray) -> np.ndarray:
-        """The set-points in amperes of a (slots, chargers) schedule."""
-        session = self.by_charger(np.arange(len(self.sessions)), -1)
-        plugged, current_a = session >= 0, np.zeros(session.shape)
-        current_a[plugged] = set_point_a(self.rows[session[plugged]], power_kw[plugged])
-        return current_a
+        """The set-points in amperes of a (slots, chargers) schedule. They keep every limit."""
+        return self.pilots(power_kw).current_a
 
     def grid_load(self, power_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What a (slots, chargers) schedule takes of each grid limit, and the room that it has.

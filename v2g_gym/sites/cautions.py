@@ -9,7 +9,7 @@ import numpy as np
 
 from v2g_gym.kernel.draw import SERIES_SPAN
 from v2g_gym.kernel.state import ONE_PHASE_KW
-from v2g_gym.model.charger import is_discrete, phases_of
+from v2g_gym.model.charger import VOLTAGE_V, is_discrete, phases_of
 from v2g_gym.model.costs import NUMPY_OPS, Cost
 from v2g_gym.model.grid import GridLimit
 from v2g_gym.model.problem import TERMS
@@ -57,10 +57,18 @@ def idle_on_site(site: Site, shape: Shape) -> str:
         ends = {end for kind in kinds for end in kind.get(name, ())}
         values[name] = max(ends - {_OFF.get(name, 0)}, default=None)
     values[_DISCHARGING] = any(kind["min_power_kw"][0] * kind["v2g_share"][0] for kind in kinds)
-    unstated_kw = [kind["max_power_kw"][0] for kind in kinds if "phases" not in kind]
-    weak = any(site.recording or power_kw <= ONE_PHASE_KW for power_kw in unstated_kw)
-    values[_ONE_PHASE] = weak or any(1 in kind.get("phases", ()) for kind in kinds)
+    values[_ONE_PHASE] = 1 in connections(site)[0]
     return _idle({*site.chosen, "priority"} - {"stated_departure"}, values, shape.problem.kind)
+
+
+def connections(site: Site) -> tuple[set[int], set[float]]:
+    """The numbers of phases and the voltages that the site's cars may have."""
+    phases, voltages_v = set(), set()
+    for kind in site.kinds_of_vehicle:
+        by_power = {1 if power_kw <= ONE_PHASE_KW else 3 for power_kw in kind["max_power_kw"]}
+        phases |= {int(n) for n in kind.get("phases", {1, 3} if site.recording else by_power)}
+        voltages_v |= set(kind.get("voltage_v", [VOLTAGE_V]))
+    return phases, voltages_v
 
 
 def idle_on_scenario(scenario: Scenario, keywords: Mapping[str, Any]) -> str:
@@ -89,6 +97,8 @@ def _idle(chosen: Iterable[str], values: Mapping[str, Any], problem: str) -> str
     read = _fields_read(values.get("costs") or ())
     if any(limit.three_phase_weights is not None for limit in grid):
         read.add("phases")
+    if any(limit.valid_for for limit in grid):
+        read |= {"phases", "voltage_v"}
     capped = is_on("max_import_kw") or is_on("max_export_kw")
     if capped or read & {"load_kw", "base_load_kw"} or any(one.base_load_weight for one in grid):
         read |= {"pv", "pv_kwp"}

@@ -12,8 +12,8 @@ import numpy as np
 from v2g_gym.errors import InputError, check_integer
 from v2g_gym.limits import MAX_CHARGERS
 from v2g_gym.model.charger import SETTINGS as CHARGER
-from v2g_gym.model.charger import VOLTAGE_V
-from v2g_gym.model.grid import GridLimit, phase_limits, read_grid
+from v2g_gym.model.charger import VOLTAGE_V, phases_of
+from v2g_gym.model.grid import GridLimit, phase_limits, range_warnings, read_grid, read_grid_file
 from v2g_gym.model.scenario import TARIFF, Scenario, week_hour
 from v2g_gym.model.session import Session
 from v2g_gym.model.shipped_costs import check_costs, merged_costs
@@ -50,7 +50,8 @@ class Overrides:
         self.costs = check_costs(given.get("costs", ()))
         if isinstance(given.get("grid"), str | os.PathLike):
             self.files += (Path(given["grid"]).resolve(),)
-        if "grid" in given and not wiring.follow_the_clock(given["grid"]):
+            self._settings["grid"] = read_grid_file(given["grid"])
+        elif "grid" in given and not wiring.follow_the_clock(given["grid"]):
             self._settings["grid"] = read_grid(given["grid"])
         self.chargers = given.get("chargers")
         if self.chargers is not None:
@@ -80,6 +81,9 @@ class Overrides:
         warnings = [idle_on_scenario(applied, self._given), *doubts(self._given, cars_kw)]
         if "grid" in self._given:
             warnings.append(grid_without_room(applied.grid, applied.base_load_kw))
+        cars = applied.rows[applied.rows["stationary"] == 0]
+        connections = set(phases_of(cars)), set(cars["voltage_v"])
+        warnings += range_warnings(applied.grid, *connections, applied.base_load_kw)
         for warning in filter(None, warnings):
             logging.getLogger("v2g_gym").warning("%s", warning)
 

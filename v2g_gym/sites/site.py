@@ -16,7 +16,7 @@ from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.charger import VOLTAGE_V
 from v2g_gym.model.costs import Cost
-from v2g_gym.model.grid import GridLimit, check_grid, phase_limits, read_grid
+from v2g_gym.model.grid import GridLimit, check_grid, phase_limits, read_grid, read_grid_file
 from v2g_gym.model.scenario import TARIFF
 from v2g_gym.model.series import check_limit_pair
 from v2g_gym.model.shipped_costs import check_costs, merged_costs
@@ -126,6 +126,7 @@ class Site:
             raise InputError(f"feeders must be a list of tables, not {self.feeders!r}")
         if isinstance(self.grid, str | os.PathLike):
             put("files", (*self.files, Path(self.grid).resolve()))
+            put("grid", read_grid_file(self.grid))
         if self.grid is not None and not follow_the_clock(self.grid):
             put("grid", read_grid(self.grid) or None)
         put("costs", None if self.costs is None else check_costs(self.costs) or None)

@@ -10,6 +10,7 @@ from v2g_gym.errors import InputError, check_integer
 from v2g_gym.kernel import draw
 from v2g_gym.kernel import state as st
 from v2g_gym.limits import MAX_MAGNITUDE
+from v2g_gym.model.grid import check_charger_power, range_warnings
 from v2g_gym.model.problem import Problem, full_power_kw, rho_for
 from v2g_gym.model.scenario import NOT_NEGATIVE, TARIFF, Scenario, week_hour
 from v2g_gym.model.session import from_rows, to_rows
@@ -88,6 +89,7 @@ class SiteSource(Source):
         units = [site.battery.session(site.chargers, slots, wear_per_kwh)] if site.battery else []
         self._batteries = to_rows(units)
         self.shape = self._describe()
+        check_charger_power(self.shape.grid, self.shape.full_power_kw)
         self._warn()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -203,10 +205,12 @@ class SiteSource(Source):
         load_kw = self._possible("base_load")
         load_kw = load_kw[:, None, None] if "base_load" in self._fitted else load_kw
         load_kw = load_kw - self._possible("pv")
+        load_kw = np.array([load_kw, load_kw - site.pv_kwp])
         warnings = [
             cautions.idle_on_site(site, shape),
             cautions.repeating_days(site, self.split or ""),
-            cautions.grid_without_room(shape.grid, np.array([load_kw, load_kw - site.pv_kwp])),
+            cautions.grid_without_room(shape.grid, load_kw),
+            *range_warnings(shape.grid, *cautions.connections(site), load_kw),
         ]
         if site.export_price is not None:
             prices = self._tables["export_price"], self._possible("prices")
