@@ -41,7 +41,7 @@ class Canvas:
         for axes in self.axes:
             style.tidy(axes)
 
-    def draw(self, shot: Snapshot) -> np.ndarray | None:
+    def draw(self, snapshot: Snapshot) -> np.ndarray | None:
         for axes in self.axes:
             # Not `clear`, which would rebuild every tick in every frame.
             for artist in filter(
@@ -49,9 +49,9 @@ class Canvas:
             ):
                 artist.remove()
             axes.relim()
-        self.figure.suptitle(shot.title)
-        _draw_site(shot, *self.axes[:3])
-        _draw_chargers(shot, *self.axes[3:])
+        self.figure.suptitle(snapshot.title)
+        _draw_site(snapshot, *self.axes[:3])
+        _draw_chargers(snapshot, *self.axes[3:])
         canvas = self.figure.canvas
         if not self.window:
             canvas.draw()
@@ -69,10 +69,10 @@ class Canvas:
             pyplot.close(self.figure)
 
 
-def _draw_site(shot: Snapshot, load: Axes, chargers: Axes, price: Axes) -> None:
-    scenario, done = shot.scenario, len(shot.total_kw)
+def _draw_site(snapshot: Snapshot, load: Axes, chargers: Axes, price: Axes) -> None:
+    scenario, done = snapshot.scenario, len(snapshot.total_kw)
     edges, base_kw = style.slot_edges_hours(scenario), scenario.base_load_kw
-    sum_kw = np.concatenate([shot.total_kw, np.full(scenario.slots - done, np.nan)])
+    sum_kw = np.concatenate([snapshot.total_kw, np.full(scenario.slots - done, np.nan)])
     style.draw_series(load, scenario, base_kw, color=style.GREY, lw=1.5, label="base")
     style.draw_meter_limits(load, scenario)
     style.draw_limits(chargers, scenario)
@@ -94,8 +94,8 @@ def _draw_site(shot: Snapshot, load: Axes, chargers: Axes, price: Axes) -> None:
             axes.legend(ncols=2, labelspacing=0.1, **_LEGEND)
 
 
-def _draw_chargers(shot: Snapshot, power: Axes, charge: Axes) -> None:
-    count, rows = shot.scenario.chargers, shot.scenario.rows
+def _draw_chargers(snapshot: Snapshot, power: Axes, charge: Axes) -> None:
+    count, rows = snapshot.scenario.chargers, snapshot.scenario.rows
     # Bars as one outline with gaps, which stays quick and crisp for hundreds of chargers.
     half = 0.4 if count <= 120 else 0.5
     edges = (np.arange(count)[:, None] + [-half, half]).ravel()
@@ -104,18 +104,22 @@ def _draw_chargers(shot: Snapshot, power: Axes, charge: Axes) -> None:
         heights = np.column_stack([np.nan_to_num(values), np.zeros(count)]).ravel()[:-1]
         axes.stairs(heights, edges, fill=True, color=color, lw=0, label=label)
 
-    bars(power, shot.power_kw.clip(min=0), style.BLUE, "charging")
-    bars(power, shot.power_kw.clip(max=0), style.ORANGE, "discharging")
-    # The cars set the scale. A site battery's bar may leave it, so its power is written out.
+    bars(power, snapshot.power_kw.clip(min=0), style.BLUE, "charging")
+    bars(power, snapshot.power_kw.clip(max=0), style.ORANGE, "discharging")
+    # The axis fits the cars. A site battery's bar may be cut off, so its power is also written.
     most_kw = 1.05 * (full_power_kw(rows[rows["stationary"] == 0]).max(initial=0) or 1)
     power.set(ylabel="power (kW)", ylim=(-most_kw, most_kw))
-    is_battery = battery_chargers(shot.scenario)
-    bars(charge, 100 * shot.soc * ~is_battery, style.SKY, "car")
-    battery = f"site battery: {shot.power_kw[is_battery].sum():+.1f} kW" if is_battery.any() else ""
+    is_battery = battery_chargers(snapshot.scenario)
+    bars(charge, 100 * snapshot.soc * ~is_battery, style.SKY, "car")
+    battery = (
+        f"site battery: {snapshot.power_kw[is_battery].sum():+.1f} kW" if is_battery.any() else ""
+    )
     power.set_title(battery, loc="left", fontsize="medium")
     if battery:
-        bars(charge, 100 * shot.soc * is_battery, style.GREEN, "site battery")
-    charge.hlines(100 * shot.target_soc, edges[::2], edges[1::2], style.BLACK, lw=2, label="target")
+        bars(charge, 100 * snapshot.soc * is_battery, style.GREEN, "site battery")
+    charge.hlines(
+        100 * snapshot.target_soc, edges[::2], edges[1::2], style.BLACK, lw=2, label="target"
+    )
     charge.set(ylabel="state of charge (%)", ylim=(0, 102), xlabel="charger")
     for axes in (power, charge):
         axes.set_xlim(-0.6, count - 0.4)

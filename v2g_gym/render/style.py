@@ -57,16 +57,16 @@ def sum_label(scenario: Scenario) -> str:
 
 
 def draw_series(axes: Axes, scenario: Scenario, values: Any, **line: Any) -> None:
-    """A number, or one for each slot, as steps."""
+    """Draw a constant or a series as a step curve."""
     values = np.broadcast_to(values, scenario.slots)
     axes.stairs(values, slot_edges_hours(scenario), baseline=None, **line)
 
 
 def draw_limits(axes: Axes, scenario: Scenario) -> None:
     """The limits on the chargers' sum, unless they lie far beyond what the cars can draw."""
-    reach_kw, label = _reach_kw(scenario), "limits"
+    total_kw, label = _total_power_kw(scenario), "limits"
     for limit_kw in scenario.limits_kw:
-        near = np.abs(limit_kw) <= 2 * reach_kw
+        near = np.abs(limit_kw) <= 2 * total_kw
         if near.any():
             shown_kw = np.where(near, limit_kw, np.nan)
             draw_series(axes, scenario, shown_kw, color=BLACK, ls="--", lw=1, label=label)
@@ -74,9 +74,9 @@ def draw_limits(axes: Axes, scenario: Scenario) -> None:
 
 
 def draw_meter_limits(axes: Axes, scenario: Scenario) -> None:
-    """The import cap, and the peak above which demand is charged, if they are within sight."""
+    """The import cap, and the peak above which demand is charged, unless they are far too high."""
     charged = site_costs(scenario.problem, scenario, scenario.slot_hours).per_peak_kw
-    in_sight_kw = scenario.base_load_kw.max() + 2 * _reach_kw(scenario)
+    highest_shown_kw = scenario.base_load_kw.max() + 2 * _total_power_kw(scenario)
     for level_kw, label, colour in (
         (scenario.max_import_kw, "import cap", BLACK),
         (
@@ -85,7 +85,7 @@ def draw_meter_limits(axes: Axes, scenario: Scenario) -> None:
             ORANGE,
         ),
     ):
-        if level_kw is not None and np.any(near := level_kw <= in_sight_kw):
+        if level_kw is not None and np.any(near := level_kw <= highest_shown_kw):
             shown_kw = np.where(near, level_kw, np.nan)
             draw_series(axes, scenario, shown_kw, color=colour, ls="-.", lw=1, label=label)
 
@@ -104,7 +104,7 @@ def draw_prices(axes: Axes, scenario: Scenario) -> None:
         draw_series(axes, scenario, with_carbon, color=PURPLE, lw=1.2, label="price + carbon")
 
 
-def _reach_kw(scenario: Scenario) -> float:
+def _total_power_kw(scenario: Scenario) -> float:
     """The most that all chargers could draw together."""
     rows, most_kw = scenario.rows, np.zeros(scenario.chargers)
     np.maximum.at(most_kw, rows["charger"], full_power_kw(rows))

@@ -1,4 +1,4 @@
-"""What an environment keeps in order to render."""
+"""Records what an environment needs in order to render an episode."""
 
 from typing import Any
 
