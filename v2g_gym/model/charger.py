@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from v2g_gym.kernel.state import ONE_PHASE_KW
+from v2g_gym.kernel.state import ONE_PHASE_KW, STEP_ROUNDING
 
 VOLTAGE_V = 230.0
 SETTINGS = ("min_current_a", "current_step_a", "phases", "voltage_v")
 _IDLE_KW = 1e-9
-_ROUNDING = 1e-4  # in steps; enough for powers that were observed as float32
 
 
 def columns(cars: Any) -> Any:
@@ -51,7 +50,7 @@ def is_discrete(cars: Any) -> Any:
 def whole_steps_kw(size_kw: Any, step_kw: Any, up: bool = False) -> Any:
     """A size rounded down, or up, to a multiple of the step. A step of 0 leaves it."""
     steps = size_kw / (step_kw + (step_kw == 0))  # arithmetic alone, which serves torch too
-    whole = 0.0 - (_ROUNDING - steps) // 1 if up else (steps + _ROUNDING) // 1
+    whole = 0.0 - (STEP_ROUNDING - steps) // 1 if up else (steps + STEP_ROUNDING) // 1
     return whole * step_kw + size_kw * (step_kw == 0)
 
 
@@ -78,13 +77,3 @@ def level_below_kw(cars: Any, size_kw: Any) -> Any:
     """The highest power that a charger can be set to and that is at most `size_kw`."""
     whole_kw = whole_steps_kw(size_kw, columns(cars).step_kw)
     return whole_kw * (whole_kw >= least_on_kw(cars) - _IDLE_KW)
-
-
-def set_point_a(cars: Any, power_kw: Any) -> Any:
-    """The current to set on each phase, negative for discharge, so that a car draws `power_kw`.
-
-    A car that is nearly full or tapering draws less than it is offered, so its set-point is the
-    next level up.
-    """
-    set_kw = np.sign(power_kw) * level_above_kw(cars, np.abs(power_kw))
-    return np.round(set_kw / kw_per_a(cars), 9) + 0.0

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -175,6 +175,8 @@ def read_grid(given: Grid) -> tuple[GridLimit, ...]:
         raise InputError(_FORM)
     if len(given) > MAX_GRID_LIMITS:
         raise InputError(f"grid has {len(given):,} limits; give at most {MAX_GRID_LIMITS:,}")
+    tables = (limit for limit in given if isinstance(limit, Mapping))
+    _check_size(sum(len(w) for table in tables if isinstance(w := table.get("weights"), Sized)))
     by_name: dict[str, GridLimit] = {}
     for index, limit in enumerate(given):
         if not isinstance(limit, GridLimit):
@@ -213,14 +215,18 @@ def _read_keeping_profiles(given: Sequence[GridLimit | Table]) -> tuple[GridLimi
     )
 
 
+def _check_size(weights: int) -> None:
+    if weights > MAX_GRID_WEIGHTS:
+        raise InputError(
+            f"grid has {weights:,} weights (limits × chargers), over the size limit of "
+            f"{MAX_GRID_WEIGHTS:,}; use fewer limits, or feeders for limits on plain sums"
+        )
+
+
 def check_grid(given: Grid, chargers: int, slots: int) -> tuple[GridLimit, ...]:
     """`read_grid`, for so many chargers and slots."""
     grid = read_grid(given)
-    if len(grid) * chargers > MAX_GRID_WEIGHTS:
-        raise InputError(
-            f"grid has {len(grid):,} limits on {chargers:,} chargers, over the size limit of "
-            f"{MAX_GRID_WEIGHTS:,} weights; use fewer, or feeders for limits on plain sums"
-        )
+    _check_size(len(grid) * chargers)
     for limit in grid:
         if len(limit.weights) != chargers:
             raise InputError(
