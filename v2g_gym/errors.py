@@ -36,6 +36,10 @@ class InputError(ValueError):
     """A file, field or argument cannot be used. The message names it and the remedy."""
 
 
+class UnknownKeywordError(InputError, TypeError):
+    """An environment has no such keyword. Libraries that try one out expect a `TypeError`."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message is the install command."""
 

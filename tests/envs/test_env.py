@@ -193,7 +193,7 @@ def test_bad_keywords_are_refused_before_allocating(keywords, message):
     try:
         with pytest.raises(InputError, match=message):
             gym.make_vec("V2G-v0", **keywords)
-        assert tracemalloc.get_traced_memory()[1] < 4 * 10**6  # a few numbers for each charger
+        assert tracemalloc.get_traced_memory()[1] < 10**6
     finally:
         tracemalloc.stop()
 

@@ -23,6 +23,7 @@ VALUES = {
     **{"export_price": -0.5, "pv_kwp": 7, "forecast_error": 0.3, "stated_departure": 5},
     **{"min_current_a": 8, "current_step_a": 4, "phases": 3, "voltage_v": 120},
     **{"max_phase_current_a": 3, "charger_phases": [2], "costs": ["ageing"]},
+    **{"max_import_current_a": 3, "latitude": 60},
     "battery": {"capacity_kwh": 9, "power_kw": 3},
     "feeders": [{"chargers": [0], "max_power_kw": 0.5}],
     "grid": lambda chargers: [{"name": "cable", "weights": [1] * chargers, "max": 0.5}],

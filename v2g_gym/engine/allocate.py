@@ -46,9 +46,10 @@ def new_state(
     passing_bytes = envs * 8 * (layout.size + 2 * chargers)
     feeder_rows, grid_rows = envs if shape.feeders_vary else 1, envs if shape.grid_varies else 1
     passing_bytes += 32 * (feeder_rows * len(shape.feeders) * slots + limit_rows * padded_slots)
+    grid_slots = slots if grid_varies(shape) else 1
     if shape.grid:  # its limits, and the rows that can be active at once
         active = min(chargers, len(shape.grid) + len(shape.feeders))
-        passing_bytes += 8 * (grid_rows * len(shape.grid) * slots + 2 * active * chargers)
+        passing_bytes += 8 * (grid_rows * len(shape.grid) * grid_slots + 2 * active * chargers)
     check_state_size(sum(sizes) + passing_bytes, envs, chargers, slots)
     # One block, which is large enough for the system to give it huge pages and so faster steps.
     starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
@@ -78,7 +79,7 @@ def new_state(
         **arrays,
     )
     if shape.grid:
-        rows = GridRows.of(shape.grid, chargers, slots if grid_varies(shape) else 1)
+        rows = GridRows.of(shape.grid, chargers, grid_slots)
         units = np.array([layout.grid_kw_per_unit, layout.grid_kw_per_unit * rows.base_load_weight])
         most = rows.max[None].repeat(grid_rows, axis=0)
         state = state._replace(grid_weights=layout.grid_weights, grid_max=most, grid_units=units)

@@ -9,20 +9,20 @@ from typing import Annotated, Any, NamedTuple, TypedDict, Unpack, get_type_hints
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_choice, check_integer, check_keys
+from v2g_gym.errors import InputError, UnknownKeywordError, check_choice, check_integer, suggest
 from v2g_gym.files import PathLike
 from v2g_gym.limits import MAX_SLOTS
 from v2g_gym.model.problem import ALL_PROBLEMS
-from v2g_gym.model.scenario import Scenario, check_slot_minutes
-from v2g_gym.sites import Site, load_site
+from v2g_gym.model.scenario import check_slot_minutes
+from v2g_gym.sites import load_site
 from v2g_gym.sites.overrides import Overrides
 from v2g_gym.sites.scenario_sources import FunctionSource, ListedSource
 from v2g_gym.sites.site import OF_EACH_CAR, SETTINGS
 from v2g_gym.sites.site_days import SiteSource
 from v2g_gym.sites.source import SPLITS, FixedSource, Source, as_scenario
+from v2g_gym.sites.types import ScenarioLike, SeriesLike, SiteLike
 
-# A number, one for each slot, a table like a site file's, or a file.
-Series = float | Sequence[float] | np.ndarray | Mapping[str, Any] | PathLike | None
+Series = SeriesLike | None
 Range = float | Sequence[float] | None  # a number, or on a site [low, high] to draw from
 _log = logging.getLogger("v2g_gym")
 
@@ -36,14 +36,14 @@ class Keywords(TypedDict, total=False):
     """The keywords of every environment. Giving None is the same as leaving one out."""
 
     site: Annotated[
-        Site | PathLike | Mapping[str, Any] | None,
+        SiteLike | None,
         About("a built-in site, a site file, or its content as a dict", "residential"),
     ]
     scenario: Annotated[
-        Scenario | PathLike | None, About("one fixed episode in place of a site, or its file")
+        ScenarioLike | None, About("one fixed episode in place of a site, or its file")
     ]
     scenarios: Annotated[
-        Iterable[Scenario | PathLike] | PathLike | Callable[[np.random.Generator], Scenario] | None,
+        Iterable[ScenarioLike] | PathLike | Callable[[np.random.Generator], ScenarioLike] | None,
         About("several in place of a site: a list, a folder, or a function of a generator"),
     ]
     split: Annotated[
@@ -93,6 +93,7 @@ class Keywords(TypedDict, total=False):
     export_price: Annotated[Series, About("what an exported kWh earns")]
     export_share: Annotated[float | None, About("or that as a share of the price")]
     pv_kwp: Annotated[float | None, About("solar panels that lower the base load")]
+    latitude: Annotated[float | None, About("in degrees north; their output follows the seasons")]
     forecast_error: Annotated[
         float | None, About("the relative error of price and base load, 24 hours ahead")
     ]
@@ -108,6 +109,10 @@ class Keywords(TypedDict, total=False):
         Sequence[Any] | PathLike | None, About("linear limits on the chargers, or their file")
     ]
     max_phase_current_a: Annotated[float | None, About("the chargers' limit on each phase")]
+    max_import_current_a: Annotated[
+        float | None,
+        About("the main fuse: the limit on each phase at the meter, base load included"),
+    ]
     charger_phases: Annotated[
         Sequence[int] | None, About("the phase of each charger; 1, 2, 3, 1, ... unless given")
     ]
@@ -124,7 +129,12 @@ _SETTINGS = tuple(key for key in (*SETTINGS, *OF_EACH_CAR) if key in ABOUT and k
 
 def settle(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Every keyword, with its default where none is given. Unknown ones are refused."""
-    check_keys(keywords, KEYWORDS, "V2G-v0")
+    for name in keywords:
+        if name not in ABOUT:  # TorchRL looks for Python's own words
+            raise UnknownKeywordError(
+                f"V2GEnv.__init__() got an unexpected keyword argument {name!r}; "
+                + suggest(name, KEYWORDS)
+            )
     return {
         name: about.default if keywords.get(name) is None else keywords[name]
         for name, about in ABOUT.items()

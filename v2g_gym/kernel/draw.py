@@ -15,6 +15,8 @@ from v2g_gym.kernel.state import BASE_LOAD, PV
 # Quantile tables are spaced evenly over these ranges of normal or logistic scores.
 SERIES_SPAN, TRAFFIC_SPAN, SESSION_SPAN = 3.0, 1.5, 5.0
 
+LEAST_CLEAR = 0.15  # the output of the darkest day, as a share of a clear day's
+
 # Independent random streams of an episode.
 DAY, TRAFFIC, PRICES, LOADS, DRIVERS, SUN, FORECAST = range(7)
 
@@ -94,6 +96,23 @@ def draw_series(
                 slot += upto == slot + 1
 
 
+@inline
+def daylight(latitude: float, day_of_year: float) -> tuple[float, float]:
+    """The hours from noon to sunset, and the kW of one kWp at noon on a clear day."""
+    declination = math.radians(-23.44) * math.cos(2 * math.pi * (day_of_year + 10) / 365.25)
+    sunset = -math.tan(math.radians(latitude)) * math.tan(declination)
+    half_day_hours = 12 / math.pi * math.acos(min(max(sunset, -1.0), 1.0))
+    # The root allows for tilted panels, which lose less than the ground does under a low sun.
+    noon_height = max(0.0, math.cos(math.radians(latitude) - declination))
+    return max(half_day_hours, 1e-9), 0.8 * math.sqrt(noon_height)
+
+
+@inline
+def sun_share(hour: float, half_day_hours: float) -> float:
+    """The output at an hour of the day, as a share of that at noon, which is at 12:30."""
+    return max(0.0, 1 - ((hour - 12.5) / half_day_hours) ** 2) ** 1.5
+
+
 @entry
 def draw_sun(
     episodes: np.ndarray,
@@ -101,17 +120,31 @@ def draw_sun(
     keys: np.ndarray,
     rng: np.ndarray,
     series: np.ndarray,
+    number: int,
     pv_kwp: float,
+    latitude: float,
+    days_of_year: np.ndarray,
 ) -> None:
-    """Add PV: a bell around 12:30, as wide as the season and as high as each day is clear."""
+    """Add PV: a bell that is as wide as the season and as high as each day is clear.
+
+    The season is drawn, unless `days_of_year` has the date of each of `envs` and `latitude` is
+    not NaN. The clouds come from the stream `number`.
+    """
     for k in range(len(envs)):
         env, rng[0] = envs[k], stream(keys[k], SUN)
-        h, half_day_hours, clear = episodes[env].slot_hours, 4 + 4 * uniform(rng), 0.0
+        h, season, clear = episodes[env].slot_hours, uniform(rng), 0.0
+        if number != SUN:
+            rng[0] = stream(keys[k], number)
+        half_day_hours = 4 + 4 * season
+        noon_kw = pv_kwp * 0.1 * half_day_hours
+        day = days_of_year[k] if len(days_of_year) else 365 * season
         for slot in range(series.shape[2]):
             hour = (episodes[env].week_hour + (slot + 0.5) * h) % 24
             if slot == 0 or hour < h:
-                clear = 0.15 + 0.85 * uniform(rng)
-            height = max(0.0, 1 - ((hour - 12.5) / half_day_hours) ** 2)
-            pv_kw = pv_kwp * 0.1 * half_day_hours * clear * height**1.5
+                clear = LEAST_CLEAR + (1 - LEAST_CLEAR) * uniform(rng)
+                if not math.isnan(latitude):
+                    half_day_hours, per_kwp = daylight(latitude, day + slot * h / 24)
+                    noon_kw = pv_kwp * per_kwp
+            pv_kw = noon_kw * clear * sun_share(hour, half_day_hours)
             series[env, BASE_LOAD, slot] -= pv_kw
             series[env, PV, slot] += pv_kw

@@ -17,21 +17,12 @@ CARBON_KG_PER_KWH = 0.5
 PRICE_UNIT = 0.1
 ROOT_SLOTS = 8.0
 
-CHARGER_VALUES = (
-    *("plugged", "departure_slots", "stayed_slots"),
-    *("need_kwh", "target_gap_kwh", "room_kwh", "spare_kwh", "capacity_kwh"),
-    *("min_power_kw", "max_power_kw"),
-    *("degradation", "cost_weight", "priority_weight", "battery_weight"),
-)
-BATTERY_VALUES = ("charge_efficiency", "discharge_efficiency", "taper_start")
-LEVEL_VALUES = ("min_on_kw", "step_kw")
 CLOCK_VALUES = ("day_sin", "day_cos", "week_sin", "week_cos")
 SITE_VALUES = (*CLOCK_VALUES, "slots_left", "slot_hours", "price_scale")
 LIMIT_VALUES = ("site_min_kw", "site_max_kw")
-SERIES_VALUES = ("price", "base_load_kw", "export_price", "carbon_kg_per_kwh")
 TARIFF_VALUES = ("peak_kw", "demand_charge", "carbon_price")
-CHANGING_VALUES = CHARGER_VALUES.index("capacity_kwh")  # the rest are fixed during a stay
-_PLAIN_FIXED = len(CHARGER_VALUES) - CHANGING_VALUES
+# Of `car_fields.FIELDS`: how many change during a stay, and how many more are always shown.
+CHANGING_VALUES, _PLAIN_FIXED = 7, 7
 _SITE_VALUES, _TARIFF_VALUES = len(SITE_VALUES), len(TARIFF_VALUES)
 
 UNLIMITED = 1e30

@@ -22,6 +22,7 @@ RESERVED = {
     *("format", "cars", "cars_served", "energy_bill", "meter_bill", "emissions_kg"),
     *("equivalent_full_cycles", "solver_failures", "gap_rough", "gap_comparable", "terms", "view"),
     *("levels", "guard", "wrappers", "normaliser", "forecast_slots", "action_units", "evidence"),
+    *("setup_checked", "setup_status", "trained_with", "seeds"),
 }
 _UNITS = ("_kw", "_kwh", "_ms", "_low", "_high", "_share", "gap", "regret")  # results end in these
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from v2g_gym.kernel import observe as code
 from v2g_gym.kernel.forecast import SITE_KW_PER_CHARGER
+from v2g_gym.model.car_fields import FIELDS
 from v2g_gym.model.costs import Cost
 from v2g_gym.model.grid import GridLimit, GridRows
 from v2g_gym.model.problem import Problem, full_power_kw
+from v2g_gym.model.series import PRICES_AND_LOADS
 from v2g_gym.model.traces import TracedBox
 
 Array = Any  # a NumPy array or a torch tensor
@@ -104,14 +106,15 @@ class View:
         return namespace(self.plugged).minimum(self.departure_slots, self.slots_left[..., None])
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)  # what `follow` changes is neither compared nor hashed
 class Layout:
     """Where each quantity stands in an observation, and how it is scaled.
 
     In order: `charger_values` for each charger, `SITE_VALUES`, `forecast_slots` values of each
     of `series_values`, `TARIFF_VALUES` for the bill, `feeder_slots` values of each feeder's
     lower and upper limit, then `grid_slots` values of each grid limit's room.
-    Get it from `env.unwrapped.layout` or `env.observation_space.layout`.
+    Get it from `env.unwrapped.layout` or `env.observation_space.layout`. The env updates `playing`
+    and `costs` at each reset; all else stays as it is.
 
     Attributes:
         chargers, forecast_slots, slot_minutes, action_units, guard: the env's keywords.
@@ -144,15 +147,16 @@ class Layout:
     grid_slots: int = field(default=1, repr=False)
     costs: tuple[Cost, ...] = field(default=(), repr=False, compare=False)
 
+    _playing = None
+
     @property
     def playing(self) -> Problem:
         """The problem of the env's current episode: `problem`, unless a scenario has its own."""
-        return vars(self).get("_playing", self.problem)
+        return self._playing or self.problem
 
     def follow(self, problem: Problem, costs: tuple[Cost, ...] = ()) -> None:
         """For the env, at each reset. Policies hold this very object, so they see the change."""
-        object.__setattr__(self, "_playing", problem)
-        object.__setattr__(self, "costs", costs)
+        self._playing, self.costs = problem, costs
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -187,20 +191,15 @@ class Layout:
         slots = max((np.asarray(limit.max).size for limit in self.grid), default=1)
         return GridRows.of(self.grid, self.site_chargers or self.chargers, slots)
 
-    @property
+    @cached_property
     def charger_values(self) -> tuple[str, ...]:
-        return (
-            *code.CHARGER_VALUES,
-            *code.BATTERY_VALUES * self.battery,
-            *("wear_per_kwh",) * self.tariff,
-            *code.LEVEL_VALUES * self.discrete,
-            *("three_phase",) * self.phased,
-        )
+        shown = (n for n, f in FIELDS.items() if not f.shown_with or getattr(self, f.shown_with))
+        return tuple(shown)
 
     @property
     def series_values(self) -> tuple[str, ...]:
         hidden = {"export_price": not self.export, "carbon_kg_per_kwh": not self.tariff}
-        return (*code.LIMIT_VALUES, *(name for name in code.SERIES_VALUES if not hidden.get(name)))
+        return (*code.LIMIT_VALUES, *(name for name in PRICES_AND_LOADS if not hidden.get(name)))
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -239,13 +238,12 @@ class Layout:
         raw = {name: table[..., k] for k, name in enumerate(self.charger_values)}
         raw |= {name: block["site"][..., k] for k, name in enumerate(code.SITE_VALUES)}
 
-        values = {"plugged": raw["plugged"] > 0.5}
-        for name in (*code.CHARGER_VALUES[1:], "slots_left", "slot_hours", "price_scale"):
-            values[name] = _decode_value(name, raw[name])
-        for name in code.BATTERY_VALUES:
-            shown = raw.get(name)
-            ones = xp.ones_like(raw["plugged"])
-            values[name] = ones if shown is None else xp.where(values["plugged"], shown, ones)
+        price_scale = _expand(raw["price_scale"], code.PRICE_UNIT)
+        values = _decode_cars(raw, price_scale[..., None]) | {
+            "slots_left": _count(raw["slots_left"]),
+            "slot_hours": _expand(raw["slot_hours"], 1.0),
+            "price_scale": price_scale,
+        }
         turn = 2 * math.pi
         # The small offset keeps a rounded midnight from reading as 23:59:59 of the day before.
         hour = (xp.arctan2(raw["day_sin"], raw["day_cos"]) * (24 / turn) + 1e-4) % 24 - 1e-4
@@ -253,30 +251,23 @@ class Layout:
         values["hour"], values["weekday"] = abs(hour), xp.round(days - hour / 24) % 7
 
         site_kw = SITE_KW_PER_CHARGER * (self.site_chargers or self.chargers)
-        price_scale = values["price_scale"]
         values["base_load_kw"] = _expand(block["base_load_kw"], site_kw)
         values["price"] = values["export_price"] = _expand(block["price"], price_scale[..., None])
         if self.export:
             values["export_price"] = _expand(block["export_price"], price_scale[..., None])
         if self.tariff:
             raw |= {name: block["tariff"][..., k] for k, name in enumerate(code.TARIFF_VALUES)}
-            values["wear_per_kwh"] = _expand(raw["wear_per_kwh"], price_scale[..., None])
             values["peak_kw"] = _expand(raw["peak_kw"], site_kw)
             for name in ("demand_charge", "carbon_price"):
                 values[name] = _expand(raw[name], price_scale)
             carbon = block["carbon_kg_per_kwh"]
             values["carbon_kg_per_kwh"] = _expand(carbon, code.CARBON_KG_PER_KWH)
         else:
-            values["wear_per_kwh"] = xp.zeros_like(raw["plugged"])
             values["carbon_kg_per_kwh"] = xp.zeros_like(values["price"])
             values |= {name: xp.zeros_like(price_scale) for name in code.TARIFF_VALUES}
         for name in code.LIMIT_VALUES:
             values[name] = _expand_limit(block[name], site_kw)
         feeders = block["feeders"].reshape(*batch, len(self.feeders), 2, self.feeder_slots)
-        for name in code.LEVEL_VALUES:
-            shown = raw.get(name)
-            values[name] = 0 * raw["plugged"] if shown is None else _expand(shown, code.POWER_KW)
-        values["three_phase"] = raw["three_phase"] > 0.5 if self.phased else raw["plugged"] < 0
         room = block.get("grid", observation[..., :0])
         values["grid_room"] = room = room.reshape(*batch, len(self.grid), self.grid_slots)
         if self.grid:
@@ -321,13 +312,25 @@ def namespace(array: Array) -> Any:
     return np
 
 
-def _decode_value(name: str, raw: Array) -> Array:
-    if name.endswith("_weight"):
-        return raw
-    if "slots" in name:
-        return namespace(raw).round(_expand(raw, code.ROOT_SLOTS) ** 2)
-    units = {"kwh": code.ENERGY_KWH, "kw": code.POWER_KW, "scale": code.PRICE_UNIT}
-    return _expand(raw, units.get(name.rpartition("_")[2], 1.0))
+def _decode_cars(raw: dict[str, Array], price_scale: Array) -> dict[str, Array]:
+    xp, plugged, values = namespace(raw["plugged"]), raw["plugged"], {}
+    for name, (unit, _, absent, *_) in FIELDS.items():
+        stored = raw[name] if name in raw else xp.full_like(plugged, absent)
+        if unit == "flag":
+            values[name] = stored > 0.5
+        elif name not in raw:
+            values[name] = stored
+        elif unit is None:
+            values[name] = xp.where(values["plugged"], stored, absent) if absent else stored
+        elif unit == "slots":
+            values[name] = _count(stored)
+        else:
+            values[name] = _expand(stored, price_scale if unit == "price" else unit)
+    return values
+
+
+def _count(raw: Array) -> Array:
+    return namespace(raw).round(_expand(raw, code.ROOT_SLOTS) ** 2)
 
 
 def _expand(raw: Array, unit: Array) -> Array:

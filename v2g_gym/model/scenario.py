@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from typing import Any, Self
@@ -13,7 +13,7 @@ import numpy as np
 from v2g_gym.errors import check_integer, check_keys, check_number, located
 from v2g_gym.files import PathLike, check_format, read_json, write_text
 from v2g_gym.kernel.own_costs import hour_of_day
-from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
+from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE, check_limit_cells
 from v2g_gym.model import checks
 from v2g_gym.model.charger import phases_of
 from v2g_gym.model.costs import Cost
@@ -23,8 +23,11 @@ from v2g_gym.model.pilots import LimitTable, Pilots, pilots_for
 from v2g_gym.model.problem import Problem, full_power_kw, rho_for
 from v2g_gym.model.series import (
     Limit,
+    Named,
     check_limit,
     check_limit_pair,
+    check_own_series,
+    check_past,
     check_series,
     frozen,
     limit_series,
@@ -66,6 +69,9 @@ class Scenario:
             holds back discharging, and never forces a car to charge.
         grid: `GridLimit`s, or their fields as dicts.
         costs: `CarCost`s, `SiteCost`s and shipped terms, which are added to the problem's J.
+        series: the user's own, by name, each a number or a series. Cost terms can read them.
+        past: the values before slot 0, oldest first, by the name of their series, such as "price".
+            Only `known=` and `past_slots=` read them.
 
     Raises:
         InputError: a field is invalid; the message names it.
@@ -93,6 +99,8 @@ class Scenario:
     max_export_kw: Limit = None
     grid: tuple[GridLimit, ...] = ()
     costs: tuple[Cost, ...] = ()
+    series: Named = field(default_factory=dict)
+    past: Named = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -118,9 +126,12 @@ class Scenario:
         for name in NOT_NEGATIVE:
             put(name, checks.check_not_negative(getattr(self, name), name, self.slots))
         put("grid", check_grid(self.grid, self.chargers, self.slots))
+        check_limit_cells(len(self.feeders) + len(self.grid), self.slots)
         if self.grid:
             check_charger_power(self.grid, full_power_kw(self.rows).max(initial=0))
         put("costs", check_costs(self.costs))
+        put("series", check_own_series(self.series, self.slots))
+        put("past", check_past(self.past, self.series))
         if (pv_kw := self.pv_generation_kw) is not None:
             put("pv_generation_kw", check_series(pv_kw, "pv_generation_kw", self.slots))
         if not isinstance(self.problem, Problem):
@@ -159,6 +170,11 @@ class Scenario:
     def grid_rows(self) -> GridRows:
         """The grid's limits as arrays."""
         return GridRows.of(self.grid, self.chargers, self.slots)
+
+    @property
+    def own_series(self) -> dict[str, np.ndarray]:
+        """`series`, each with a value for every slot."""
+        return {name: np.broadcast_to(values, self.slots) for name, values in self.series.items()}
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -248,6 +264,8 @@ class Scenario:
             "max_export_kw": plain(self.max_export_kw),
             "grid": [limit.content() for limit in self.grid] or None,
             "costs": [cost.content() for cost in self.costs] or None,
+            "series": {name: plain(values) for name, values in self.series.items()} or None,
+            "past": {name: plain(values) for name, values in self.past.items()} or None,
         }
         return {
             "format": FORMAT,
@@ -318,7 +336,7 @@ class Scenario:
         )
 
 
-_FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+_FIELDS = tuple(one.name for one in dataclasses.fields(Scenario))
 
 
 def week_hour(moment: datetime | None) -> float:

@@ -1,13 +1,25 @@
 """Checked, read-only time series and power limits."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_number
+from v2g_gym.errors import InputError, check_keys, check_number, shown
 from v2g_gym.limits import MAX_MAGNITUDE, MAX_SLOTS
 
 Limit = float | np.ndarray | None
+Named = Mapping[str, float | np.ndarray]
+
+# The fields of a scenario that are series, in the order of the kernel's rows.
+PRICES_AND_LOADS = ("price", "base_load_kw", "export_price", "carbon_kg_per_kwh")
+SITE_LIMITS = ("min_power_kw", "max_power_kw", "max_import_kw", "max_export_kw")
+BUILT_IN_SERIES = (*PRICES_AND_LOADS, *SITE_LIMITS)
+_TAKEN = (  # by a site's series, or by a block of the observation
+    *(*BUILT_IN_SERIES, "prices", "base_load", "pv", "carbon", "site_min_kw", "site_max_kw"),
+    *("chargers", "site", "past", "tariff", "feeders", "grid"),
+)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -58,6 +70,34 @@ def check_limit_pair(low_kw: Any, high_kw: Any, slots: int, where: str = "") -> 
             f"in slot {slot}; lower the one or raise the other"
         )
     return low_kw, high_kw
+
+
+def check_series_names(given: Any) -> None:
+    """Refuse anything but a table of the user's own series, by names that are free."""
+    if not isinstance(given, Mapping):
+        raise InputError(f'series must be a table like {{"event_price": 0.2}}, not {shown(given)}')
+    for name in given:
+        if not isinstance(name, str) or not name.isidentifier():
+            raise InputError(f'a series needs a name like "event_price", not {shown(name)}')
+        if name in _TAKEN:
+            raise InputError(f"the series {name!r} has a built-in name; rename it")
+
+
+def check_own_series(given: Any, slots: int) -> Named:
+    """A scenario's `series`, in the order of their names."""
+    check_series_names(given)
+    return _numbers_by_name(given, "series", slots)
+
+
+def check_past(given: Any, own: Named) -> Named:
+    """A scenario's `past`, whose series may have any length."""
+    check_keys(given, (*BUILT_IN_SERIES, *own), "past")
+    return _numbers_by_name(given, "past", None)
+
+
+def _numbers_by_name(given: Mapping[str, Any], field: str, slots: int | None) -> Named:
+    checked = {name: check_limit(given[name], f"{field}.{name}", slots) for name in sorted(given)}
+    return MappingProxyType({name: v for name, v in checked.items() if v is not None})
 
 
 def plain(value: Any) -> Any:

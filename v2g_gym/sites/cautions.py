@@ -14,10 +14,10 @@ from v2g_gym.model.costs import NUMPY_OPS, Cost
 from v2g_gym.model.grid import GridLimit
 from v2g_gym.model.problem import TERMS
 from v2g_gym.model.scenario import Scenario
+from v2g_gym.sites.fuses import FUSES, fuses_of
 from v2g_gym.sites.series import is_dated
 from v2g_gym.sites.site import OF_EACH_CAR, Site
 from v2g_gym.sites.source import Shape
-from v2g_gym.sites.wiring import own_phase_limits
 
 REPEATING = "its test days repeat its training days, and a score's interval is too narrow"
 # The terms of J that each setting enters.
@@ -29,7 +29,7 @@ _ENTERS = {
     **dict.fromkeys(("pv", "pv_kwp"), {"flattening", "energy"}),
     "priority": {"priority_charging"},
 }
-_IN_AMPERES = ("min_current_a", "current_step_a", "max_phase_current_a")
+_IN_AMPERES = ("min_current_a", "current_step_a", *FUSES)
 _DISCHARGING, _ONE_PHASE = "a car that may discharge", "a car with one phase"
 _STATEMENT = "a session that has its own stated_departure"
 # A setting counts only beside one of these.
@@ -37,6 +37,7 @@ _NEEDS = {
     "previous_peak_kw": ("demand_charge",),
     "carbon_price": ("carbon_kg_per_kwh",),
     "carbon_kg_per_kwh": ("carbon_price",),
+    "latitude": ("pv_kwp",),
     "phases": _IN_AMPERES,
     "voltage_v": _IN_AMPERES,
     "charger_phases": (_ONE_PHASE,),
@@ -44,7 +45,7 @@ _NEEDS = {
     "discharge_efficiency": (_DISCHARGING,),
     "stated_departure": (_STATEMENT,),
 }
-_OFF: dict[str, Any] = dict.fromkeys(("export_price", "max_export_kw", "max_phase_current_a"))
+_OFF: dict[str, Any] = dict.fromkeys(("export_price", "max_export_kw", "latitude", *FUSES))
 _OFF |= {"export_share": 1, "discharge_efficiency": 1, "priority": "running"}  # the rest: 0
 
 
@@ -77,7 +78,8 @@ def idle_on_scenario(scenario: Scenario, keywords: Mapping[str, Any]) -> str:
     cars = rows[rows["stationary"] == 0]
     found = {
         "min_current_a": bool(is_discrete(cars).any()),
-        "max_phase_current_a": own_phase_limits(scenario).get("max_phase_current_a"),
+        **dict.fromkeys(FUSES),
+        **fuses_of(scenario)[0],
         "battery": len(cars) < len(rows),
         _DISCHARGING: bool(cars["min_power_kw"].any()),
         _ONE_PHASE: bool((phases_of(cars) == 1).any()),
@@ -149,6 +151,14 @@ def repeating_days(site: Site, split: str) -> str:
     return (
         f"nothing in it is random{' but the ranges of [vehicles]' * drawn}, so {REPEATING}; give "
         "a fleet's arrival or departure an sd_hours, or its energy_kwh a range"
+    )
+
+
+def sun_without_seasons(site: Site) -> str:
+    """For a site with dates, where a user expects more sun in summer."""
+    return bool(site.pv_kwp and site.latitude is None) * (
+        "pv_kwp ignores the season, so December has as much sun as June; add the site's "
+        "latitude in degrees north, such as latitude = 52.4"
     )
 
 

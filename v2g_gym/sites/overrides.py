@@ -13,13 +13,14 @@ from v2g_gym.errors import InputError, check_integer
 from v2g_gym.limits import MAX_CHARGERS
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.charger import VOLTAGE_V, phases_of
-from v2g_gym.model.grid import GridLimit, phase_limits, range_warnings, read_grid, read_grid_file
+from v2g_gym.model.grid import GridLimit, range_warnings, read_grid, read_grid_file
 from v2g_gym.model.scenario import TARIFF, Scenario, week_hour
 from v2g_gym.model.session import Session
 from v2g_gym.model.shipped_costs import check_costs, merged_costs
-from v2g_gym.sites import wiring
 from v2g_gym.sites.battery import check_battery
 from v2g_gym.sites.cautions import grid_without_room, idle_on_scenario
+from v2g_gym.sites.fuses import FUSES, check_current, fuse_limits, fuses_of
+from v2g_gym.sites.limit_tables import expand_feeders, follow_the_clock, with_profiles
 from v2g_gym.sites.plausibility import doubts
 from v2g_gym.sites.profiles import Profile
 from v2g_gym.sites.series import SERIES, check_site_series, is_dated, on_slots
@@ -28,6 +29,7 @@ from v2g_gym.sites.vehicles import check_vehicles, usual_wear_per_kwh
 
 _FOR_SITES = {
     "pv_kwp": "give the scenario a pv_kw series instead",
+    "latitude": "give the scenario a pv_kw series instead",
     "export_share": "give the scenario an export_price series instead",
 }
 # These can make a kWh dearer than the default rho of the scenario without them allows for.
@@ -51,7 +53,7 @@ class Overrides:
         if isinstance(given.get("grid"), str | os.PathLike):
             self.files += (Path(given["grid"]).resolve(),)
             self._settings["grid"] = read_grid_file(given["grid"])
-        elif "grid" in given and not wiring.follow_the_clock(given["grid"]):
+        elif "grid" in given and not follow_the_clock(given["grid"]):
             self._settings["grid"] = read_grid(given["grid"])
         self.chargers = given.get("chargers")
         if self.chargers is not None:
@@ -100,12 +102,12 @@ class Overrides:
         if self.costs:
             changes["costs"] = merged_costs(scenario.costs, self.costs)
         if "feeders" in changes:
-            changes["feeders"] = wiring.expand_feeders(changes["feeders"], chargers, clock_hours, h)
+            changes["feeders"] = expand_feeders(changes["feeders"], chargers, clock_hours, h)
         sessions = self._sessions(scenario, chargers)
         units = max(chargers, 1 + max((session.charger for session in sessions), default=0))
         grid: Sequence[Any] = [_widened(limit, chargers) for limit in scenario.grid]
         if "grid" in changes:
-            grid = wiring.with_profiles(changes["grid"], "grid", clock_hours, h)
+            grid = with_profiles(changes["grid"], "grid", clock_hours, h)
         grid = self._with_phases(read_grid(grid), scenario, sessions, units)
         return changes | {"sessions": sessions, "chargers": units, "grid": grid}
 
@@ -137,16 +139,16 @@ class Overrides:
         self, grid: Sequence[GridLimit], scenario: Scenario, sessions: list[Session], units: int
     ) -> Sequence[GridLimit]:
         """`grid` with limits on the phases, as the keywords or else the scenario's own say."""
-        own = {} if "grid" in self._settings else wiring.own_phase_limits(scenario)
-        phases = own | self._settings
-        keys = {"max_phase_current_a", "charger_phases", "voltage_v"}
-        if not (keys & self._settings.keys() or (own and units > scenario.chargers)):
+        own, made = ({}, []) if "grid" in self._settings else fuses_of(scenario)
+        given = {k: v for k, v in self._settings.items() if k in (*FUSES, "charger_phases")}
+        if not (given or "voltage_v" in self._settings or (own and units > scenario.chargers)):
             return grid
-        most_a = wiring.check_phase_current(phases.get("max_phase_current_a"))
-        listed = (self._settings if most_a is None else phases).get("charger_phases")
+        settings = own | given
+        if all(check_current(settings.get(name), name) is None for name in FUSES):
+            settings = given  # the scenario's own phases go with its limits
         voltage_v = min((s.voltage_v for s in sessions if not s.stationary), default=VOLTAGE_V)
-        others = [limit for limit in grid if not (own and limit.name in wiring.PHASE_NAMES)]
-        return (*others, *phase_limits(most_a, listed, units, voltage_v))
+        others = [limit for limit in grid if limit.name not in made]
+        return (*others, *fuse_limits(settings, units, voltage_v))
 
 
 def _widened(limit: GridLimit, chargers: int) -> GridLimit:

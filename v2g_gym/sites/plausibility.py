@@ -39,6 +39,12 @@ def doubts(settings: Mapping[str, Any], cars_kw: float, place: str = "") -> Iter
         most, unit, factor = _USUAL.get(name, (np.inf, "W", 1e-3))
         if name in _OF_SITE and "vehicles" not in place:
             most = _CARS_TO_SITE * cars_kw or np.inf
+        offset = sum(_numbers(given.get("offset"))) if isinstance(given, Mapping) else 0
+        if abs(offset) > most and "file" in given:
+            yield (
+                f"{place}{name}.offset of {offset:g} is far outside real use; it is added after "
+                "the file's values are converted to the site's unit, such as a price per kWh"
+            )
         if most == np.inf or not (values := [v for v in _numbers(given) if np.isfinite(v)]):
             continue
         key, value = place + name, max(values, key=abs)
@@ -62,8 +68,9 @@ def _numbers(given: Any) -> list[float]:
     if isinstance(given, Mapping):
         if given.keys() & {"unit", "file"}:
             return []
-        values = [value for key, value in given.items() if key not in ("scale", "sd_kwh")]
-        return [a * b for a in _numbers(given.get("scale", 1)) for b in _numbers(values)]
+        values = [v for key, v in given.items() if key not in ("offset", "scale", "sd_kwh")]
+        scales, offset = _numbers(given.get("scale", 1)), sum(_numbers(given.get("offset")))
+        return [scale * (value + offset) for scale in scales for value in _numbers(values)]
     if isinstance(given, list | tuple | np.ndarray):
         return [number for item in given for number in _numbers(item)]
     return [float(given)] if isinstance(given, numbers.Real) else []

@@ -28,8 +28,10 @@ class Profile:
         daily = _check_day(daily, "daily")
         return cls(daily, daily if weekend is None else _check_day(weekend, "weekend"), files)
 
-    def scaled(self, factor: float) -> Self:
-        daily, weekend = ({t: factor * day[t] for t in day} for day in (self.daily, self.weekend))
+    def scaled(self, factor: float, offset: float = 0.0) -> Self:
+        """With each value replaced by (value + offset) · factor."""
+        days = self.daily, self.weekend
+        daily, weekend = ({t: factor * (day[t] + offset) for t in day} for day in days)
         return type(self)(daily, weekend, self.files)
 
     def content(self) -> dict[str, Any]:

@@ -27,7 +27,7 @@ _TIMES = ("arrival", "departure", "stated_departure")
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """A series from files, with the `shift` and `scale` of its table in the site file."""
+    """A series from files, with the `shift`, `offset` and `scale` of its table in the site file."""
 
     name: str  # of its table, as the user wrote it
     values: pd.Series
@@ -36,6 +36,11 @@ class Measured:
     files: tuple[Path, ...]
     timezone: str | None  # that its table gives
     typical: bool  # a year without a date, which serves every year
+    offset: float = 0.0
+
+    @property
+    def has_blanks(self) -> bool:
+        return bool(self.values.attrs["report"].dropped.get("with no value"))
 
     def span(self) -> Span:
         first, last = data.coverage(self.values)
@@ -51,7 +56,10 @@ class Measured:
             values = pd.concat([values.shift(365 * k, "D") for k in range(-1, 4)])
             values.attrs = {}
         pairs = zip(episodes, shifts, strict=True)
-        return self.scale * np.array([data.resample(values, *pair) for pair in pairs])
+        return self._adjusted(np.array([data.resample(values, *pair) for pair in pairs]))
+
+    def _adjusted(self, values: np.ndarray) -> np.ndarray:
+        return self.scale * (values + self.offset if self.offset else values)
 
     def during(self, scenario: Scenario) -> np.ndarray:
         """Its means over the slots of a scenario."""
@@ -71,7 +79,7 @@ class Measured:
 
     def content(self) -> list[Any]:
         seconds = (self.values.index - EPOCH + self.shift).total_seconds().to_numpy()
-        return [seconds, self.scale * self.values.to_numpy(float), self.typical]
+        return [seconds, self._adjusted(self.values.to_numpy(float)), self.typical]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +130,15 @@ def read_recording(table: Any, timezone: str, folder: Path, recorded_power: bool
 
 
 def read_series(
-    table: Mapping[str, Any], name: str, kind: str, timezone: str | None, folder: Path
+    table: Mapping[str, Any],
+    name: str,
+    kind: str,
+    timezone: str | None,
+    folder: Path,
+    scale: float,
+    offset: float,
 ) -> Measured | Profile:
     """From a table with a `file`. A file with only times of day gives a daily profile."""
-    scale = check_number(table.get("scale", 1), "scale", -1e9, 1e9)
     values, files = _read(table, kind, timezone, folder)
     repeats = values.attrs["report"].repeats
     if repeats == "day":
@@ -133,9 +146,10 @@ def read_series(
             raise InputError("the file has times of day on the site's clock; remove shift")
         weekend = values.filter(like="weekend")
         daily, weekend = values.drop(weekend.index), weekend.rename(lambda label: label[-5:])
-        return Profile.read(daily.to_dict(), weekend.to_dict() or None, files).scaled(scale)
+        return Profile.read(daily.to_dict(), weekend.to_dict() or None, files).scaled(scale, offset)
     _check_years(*data.coverage(values), shift := _shift(table))
-    return Measured(name, values, shift, scale, files, table.get("timezone"), repeats == "year")
+    typical = repeats == "year"
+    return Measured(name, values, shift, scale, files, table.get("timezone"), typical, offset)
 
 
 def unit_factor(text: Any, kind: str) -> float:
@@ -153,7 +167,8 @@ def _read(
 ) -> tuple[Any, tuple[Path, ...]]:
     reader = getattr(data, f"read_{kind}")
     reader_keys = list(inspect.signature(reader).parameters)[1:]
-    check_keys(table, ("file", "shift", "scale", *reader_keys), "the table", required=["file"])
+    own_keys = "file", "shift", "scale", *["offset"] * (kind != "sessions")
+    check_keys(table, (*own_keys, *reader_keys), "the table", required=["file"])
     _shift(table)  # a wrong one is refused before the slow reading
     listed = table["file"] if isinstance(table["file"], list | tuple) else [table["file"]]
     if not listed or not all(isinstance(file, str | os.PathLike) for file in listed):

@@ -59,12 +59,13 @@ def _from_table(table: Mapping[str, Any], name: str, timezone: str | None, folde
             'give one of value = 0.25, daily = { "07:00" = 0.31, "22:00" = 0.12 } or file = '
             f'"name.csv"; it has {", ".join(map(str, forms or table)) or "nothing"}'
         )
+    scale = check_number(table.get("scale", 1), "scale", -1e9, 1e9)
+    offset = check_number(table.get("offset", 0), "offset", -MAX_MAGNITUDE, MAX_MAGNITUDE)
     if "file" in table:
         from v2g_gym.sites.recording import read_series  # pandas loads only for files
 
-        return read_series(table, name, _kind(name), timezone, folder)
-    check_keys(table, (*_FORMS, "weekend", "scale", "unit"), "without a file")
-    scale = check_number(table.get("scale", 1), "scale", -1e9, 1e9)
+        return read_series(table, name, _kind(name), timezone, folder, scale, offset)
+    check_keys(table, (*_FORMS, "weekend", "offset", "scale", "unit"), "without a file")
     if "unit" in table:
         from v2g_gym.sites.recording import unit_factor
 
@@ -73,8 +74,8 @@ def _from_table(table: Mapping[str, Any], name: str, timezone: str | None, folde
     if "value" in table:
         daily = check_number(table["value"], "value", -MAX_MAGNITUDE, MAX_MAGNITUDE)
         if "weekend" not in table:
-            return check_limit(scale * daily, "value")
-    return Profile.read(daily, table.get("weekend")).scaled(scale)
+            return check_limit(scale * (daily + offset), "value")
+    return Profile.read(daily, table.get("weekend")).scaled(scale, offset)
 
 
 def _kind(name: str) -> str:

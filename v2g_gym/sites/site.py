@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,23 +12,24 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_number, located
+from v2g_gym.errors import InputError, check_integer, check_number, located, shown
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.charger import VOLTAGE_V
 from v2g_gym.model.costs import Cost
-from v2g_gym.model.grid import GridLimit, check_grid, phase_limits, read_grid, read_grid_file
+from v2g_gym.model.grid import GridLimit, check_grid, read_grid, read_grid_file
 from v2g_gym.model.scenario import TARIFF
 from v2g_gym.model.series import check_limit_pair
 from v2g_gym.model.shipped_costs import check_costs, merged_costs
 from v2g_gym.sites.battery import Battery, check_battery
 from v2g_gym.sites.fleets import Fleet, check_fleets, resized_fleets
+from v2g_gym.sites.fuses import FUSES, check_current, fuse_limits
+from v2g_gym.sites.limit_tables import follow_the_clock, rewired, with_profiles
 from v2g_gym.sites.plausibility import doubts
 from v2g_gym.sites.profiles import check_clock, clock_hours
 from v2g_gym.sites.series import SERIES, Series, check_site_series, check_timezone, grown
 from v2g_gym.sites.source import content_digest
 from v2g_gym.sites.vehicles import BATTERY, Range, check_vehicles
-from v2g_gym.sites.wiring import check_phase_current, follow_the_clock, rewired, with_profiles
 
 if TYPE_CHECKING:
     from v2g_gym.sites.figures import Figures
@@ -38,15 +40,16 @@ _ALWAYS = (
     *("chargers", "day_starts", "min_power_kw", "max_power_kw", "vehicles", "feeders"),
     *("export_price", "export_share", "pv_kwp", "forecast_error", "stated_departure"),
 )
-_GRID = ("grid", "max_phase_current_a", "charger_phases")
+_GRID = ("grid", *FUSES, "charger_phases")
 _CHARGES = (*TARIFF, "demand_charge_per_day")
-SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *_CHARGES, *SERIES, "battery", *_GRID, "costs")))
+_OTHERS = ("battery", "costs", "latitude", "charger_names")
+SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *_CHARGES, *SERIES, *_GRID, *_OTHERS)))
 # Two ways to state one thing. Either replaces both of a site's own.
 _TWINS = {"export_price": None, "export_share": 1}, {"demand_charge": 0, "demand_charge_per_day": 0}
 # Keywords that replace an assumption about the vehicles.
 OF_EACH_CAR = (*BATTERY, "wear_per_kwh", *CHARGER)
 _GROWING = [name for name in SERIES if SERIES[name] == "load"]
-_GROWING += ["pv_kwp", "previous_peak_kw", "max_phase_current_a"]
+_GROWING += ["pv_kwp", "previous_peak_kw", *FUSES]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,13 +61,15 @@ class Site:
 
     Attributes:
         name, chargers: what messages call it, and the number of chargers for cars.
+        charger_names: what the operator calls each of those chargers.
         day_starts, timezone: when an episode begins, as "HH:MM", and on which clock.
         prices, export_price, base_load, pv, carbon_kg_per_kwh: series.
         min_power_kw, max_power_kw, max_import_kw, max_export_kw: series of limits.
         feeders, grid, max_phase_current_a, charger_phases: limits on some of the chargers.
+        max_import_current_a: the main fuse, which limits each phase at the meter.
         demand_charge, demand_charge_per_day: per kW of peak, for an episode or each of its days.
         previous_peak_kw, carbon_price, export_share, costs: the rest of the tariff, and own terms.
-        pv_kwp, battery, forecast_error, stated_departure: as the keywords.
+        pv_kwp, latitude, battery, forecast_error, stated_departure: as the keywords.
         vehicles: what is assumed about the cars, each as a range (low, high).
         figures, recording, fleets: the cars, as fitted parameters, sessions or `[[fleet]]` tables.
         files: every file that was read to make the site.
@@ -109,6 +114,9 @@ class Site:
     charger_phases: Sequence[int] | None = None
     costs: Sequence[Cost] | None = None
     demand_charge_per_day: float = 0.0
+    max_import_current_a: float | None = None
+    latitude: float | None = None
+    charger_names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
@@ -130,7 +138,12 @@ class Site:
         if self.grid is not None and not follow_the_clock(self.grid):
             put("grid", read_grid(self.grid) or None)
         put("costs", None if self.costs is None else check_costs(self.costs) or None)
-        put("max_phase_current_a", check_phase_current(self.max_phase_current_a))
+        for name in FUSES:
+            put(name, check_current(getattr(self, name), name))
+        if self.latitude is not None:
+            put("latitude", check_number(self.latitude, "latitude", -90, 90))
+        if self.charger_names is not None:
+            put("charger_names", _check_names(self.charger_names, self.chargers))
         put("battery", check_battery(self.battery))
         put("fleets", check_fleets(self.fleets))
         self._check_fleets()
@@ -169,7 +182,8 @@ class Site:
     def digest(self) -> str:
         """A hash of the settings and data. Names, paths and comments do not change it."""
         cars = {"figures": self.figures, "recording": self.recording, "fleets": self.fleets}
-        return content_digest([self.settings(), self.timezone, cars])
+        settings = {k: v for k, v in self.settings().items() if k != "charger_names"}
+        return content_digest([settings, self.timezone, cars])
 
     def tariff(self, hours: float) -> dict[str, float]:
         """The fields of `TARIFF` for an episode of so many hours."""
@@ -180,9 +194,10 @@ class Site:
         """`grid` and the limits on the phases, in the slots that start at `week_hours`."""
         units = self.chargers + bool(self.battery)
         voltage_v = min(kind.get("voltage_v", [VOLTAGE_V])[0] for kind in self.kinds_of_vehicle)
-        phases = phase_limits(self.max_phase_current_a, self.charger_phases, units, voltage_v)
         own = with_profiles(self.grid or (), "grid", week_hours, slot_hours)
-        return check_grid((*own, *phases), units, len(week_hours))
+        return check_grid(
+            (*own, *fuse_limits(vars(self), units, voltage_v)), units, len(week_hours)
+        )
 
     def resized(self, chargers: int) -> Self:
         """A copy with another number of chargers.
@@ -202,7 +217,11 @@ class Site:
             changes["fleets"] = resized_fleets(self.fleets, new / old)
             changes["battery"] = self.battery and self.battery.scaled(new / old)
         if new != old:
-            changes |= rewired(self, new)
+            wiring = self.feeders, self.charger_phases, self.fleets, old, new
+            changes |= rewired(*wiring, battery=bool(self.battery), recorded=bool(self.recording))
+            changes["charger_names"] = None
+            if self.charger_names:
+                self.warn(f"its charger_names are for {old} chargers, so the {new} have numbers")
         return dataclasses.replace(self, chargers=new, **changes)
 
     def with_physics(self, **physics: Any) -> Self:
@@ -243,6 +262,21 @@ class Site:
     def __repr__(self) -> str:
         kind = "recorded" if self.recording else "described" if self.fleets else "generated"
         return f"Site({self.name!r}, {kind}, {self.chargers} chargers)"
+
+
+def _check_names(given: Any, chargers: int) -> tuple[str, ...]:
+    if not isinstance(given, list | tuple) or not all(type(name) in (str, int) for name in given):
+        raise InputError(f'charger_names must be a list like ["A1", "A2"], not {shown(given)}')
+    names = tuple(str(name).strip() for name in given)
+    if len(names) != chargers or not all(names):
+        raise InputError(
+            f"charger_names has {sum(map(bool, names))} names for {chargers} chargers; "
+            "give one for each, and none for a battery"
+        )
+    name, count = Counter(name.casefold() for name in names).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"charger_names has {name!r} twice; give each charger its own name")
+    return names
 
 
 def with_twins(settings: Mapping[str, Any]) -> dict[str, Any]:

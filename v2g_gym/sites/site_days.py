@@ -15,12 +15,13 @@ from v2g_gym.model.problem import Problem, full_power_kw, rho_for
 from v2g_gym.model.scenario import NOT_NEGATIVE, TARIFF, Scenario, week_hour
 from v2g_gym.model.session import from_rows, to_rows
 from v2g_gym.sites import cautions, traffic
+from v2g_gym.sites.limit_tables import follow_the_clock
 from v2g_gym.sites.profiles import Profile
 from v2g_gym.sites.series import is_dated, on_slots
 from v2g_gym.sites.site import Site
 from v2g_gym.sites.source import SPLITS, Shape, Source
 from v2g_gym.sites.vehicles import BATTERY, usual_wear_per_kwh
-from v2g_gym.sites.wiring import DailyLimits, follow_the_clock
+from v2g_gym.sites.wiring import DailyLimits
 
 if TYPE_CHECKING:
     from v2g_gym.sites.windows import Windows
@@ -212,6 +213,8 @@ class SiteSource(Source):
             cautions.grid_without_room(shape.grid, load_kw),
             *range_warnings(shape.grid, *cautions.connections(site), load_kw),
         ]
+        if self.windows:
+            warnings.append(cautions.sun_without_seasons(site))
         if site.export_price is not None:
             prices = self._tables["export_price"], self._possible("prices")
             warnings.append(cautions.export_above_price(*prices, "prices" in self._fitted))
@@ -271,7 +274,14 @@ class SiteSource(Source):
         elif site.pv_kwp:
             series[envs, st.PV] = 0.0
         if site.pv_kwp:
-            draw.draw_sun(*episodes, series, site.pv_kwp)
+            latitude = np.nan if site.latitude is None else site.latitude
+            dates = (
+                [self.windows.starts[day] for day in days]
+                if self.windows and site.latitude is not None
+                else []
+            )
+            days_of_year = np.array([start.timetuple().tm_yday for start in dates], float)
+            draw.draw_sun(*episodes, series, draw.SUN, site.pv_kwp, latitude, days_of_year)
         earned = series[envs, st.PRICE]
         if site.export_share < 1:
             earned -= (1 - site.export_share) * np.abs(earned)

@@ -112,6 +112,8 @@ def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:
     of_cars = {*settings["vehicles"], *(key for fleet in fleets for key in fleet.vehicles)}
     chosen = frozenset([*settings, *of_cars.intersection(OF_EACH_CAR)])
     _check_cars(table, bool(fleets), recorded_power)
+    if isinstance(names := settings.get("charger_names"), list | tuple) and names:
+        settings.setdefault("chargers", len(names))
     if fleets:
         settings.setdefault("chargers", sum(fleet.cars for fleet in fleets))
     in_files = {key: settings.pop(key) for key in SERIES if names_a_file(settings.get(key))}

@@ -17,6 +17,7 @@ from v2g_gym.sites.site import Site
 
 TEST_EVERY_WEEKS = 4
 NONE_FREE = -1
+_METERED = ("pv", "base_load")  # some meters leave a cell empty where the power is 0
 _A_MONDAY = pd.Timestamp("2024-01-01")
 
 
@@ -76,9 +77,14 @@ def _cut(site: Site, dated: dict[str, Measured], slot_seconds: float, slots: int
         notes[f"days left out for a gap in [{dated[name].name}]"] = int(gaps.sum())
         whole &= ~gaps
     if not whole.any():
+        blank = [one.name for name, one in dated.items() if name in _METERED and one.has_blanks]
+        remedy = (
+            f'; if an empty cell of [{name}] means 0, set blanks = "zero" there' for name in blank
+        )
         raise InputError(
             f"{site.name}: no day has {length / timedelta(hours=1):g} hours without a gap in the "
             f"series. {describe_spans(site, list(dated.values()))}; use fewer slots or fuller files"
+            + "".join(remedy)
         )
     local = edges[0].append(edges[1:]).tz_convert(zone).tz_localize(None)
     week_seconds = (local - _A_MONDAY).total_seconds().to_numpy() % (7 * 24 * 3600)
