@@ -11,13 +11,16 @@ from v2g_gym import InputError
 
 
 def fit(
-    site: Annotated[str, typer.Argument(help="A site file with recorded sessions.")],
+    site: Annotated[str, typer.Argument(help="Give a site file with recorded sessions.")],
     out: Annotated[
         Path | None,
-        typer.Option("--out", "-o", help="Where to write [default: NAME.figures.json]."),
+        typer.Option("--out", "-o", help="Write to this file. The default is NAME.figures.json."),
     ] = None,
 ) -> None:
-    """Turn a recorded site into an endless one of any size, fitted to its training weeks."""
+    """Fit a site to a recording.
+
+    It uses the training weeks. The fitted site draws new days, with any number of chargers.
+    """
     out = out or Path(f"{Path(site).stem}.figures.json")
     if out.suffix.lower() != ".json":
         raise InputError(f"{out}: the fitted site is JSON; give a name that ends in .json")

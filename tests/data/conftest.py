@@ -8,7 +8,7 @@ from agents.cli import main
 from v2g_gym.data import read_load, read_prices, read_sessions
 
 READERS = {"sessions": read_sessions, "prices": read_prices}
-SETTING = re.compile(r'\b(?:set|as in|with) (\w+) = (\{.*?\}|".*?"|\w+)')
+SETTING = re.compile(r'\b(?:set|as in|with) (\w+) = (\{.*?\}|\[.*?"\]|".*?"|\w+)')
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import datetime as dt
 import json
 import re
 import zoneinfo
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,8 @@ from v2g_gym.errors import InputError, check_choice, check_integer, suggest_zone
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _CHOICES = {"date_order": DATE_ORDERS, "stamps": ("start", "end"), "skipped_hour": ("drop",)}
-_CHOICES |= {"duplicates": ("first", "last")}
+_CHOICES |= {"duplicates": ("first", "last"), "blanks": ("zero",)}
+HeaderTest = Callable[[Sequence[Any]], bool]
 YEARS = (1980, 2100)  # dates outside are placeholders, such as 1970-01-01 or 9999-12-31
 
 
@@ -28,14 +29,17 @@ class Options:
     sheet: Any = None
     encoding: str | None = None
     columns: Mapping[str, Any] | None = None  # for sessions; the rest is for series
-    column: str | None = None
+    column: Any = None  # one name, or for a load a list of names to add up
     time_column: Any = None
     stamps: str | None = None
     resolution: str | None = None
     duplicates: str | None = None
     skipped_hour: str | None = None
     cumulative: bool | None = None
+    blanks: str | None = None
     year: Any = None
+    # Not a setting: a reader that knows its header by the names can read a table without rows.
+    is_header: HeaderTest | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -53,6 +57,8 @@ class Options:
         for name, choices in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(getattr(self, name), choices, name)
+        if self.blanks and self.cumulative:
+            raise InputError("a running total does not fall to 0; remove blanks or cumulative")
         if self.decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {self.decimal!r}')
         if self.century is not None and check_integer(self.century, "century") not in (1900, 2000):

@@ -74,7 +74,7 @@ def read_load(
     path: Sources,
     timezone: str | None = None,
     where: Mapping[str, Any] | None = None,
-    column: str | None = None,
+    column: str | Sequence[str] | None = None,
     unit: str | None = None,
     *,
     time_column: str | Sequence[str] | None = None,
@@ -83,6 +83,7 @@ def read_load(
     duplicates: str | None = None,
     skipped_hour: str | None = None,
     cumulative: bool | None = None,
+    blanks: str | None = None,
     year: int | Sequence[int] | None = None,
     date_order: str | None = None,
     swap_day_month: bool | None = None,
@@ -96,9 +97,11 @@ def read_load(
     The index, the report and the `InputError` are those of `read_prices`.
 
     Args:
+        column: The column of values, or a list of columns to add up, such as a meter's registers.
         unit: A power such as "kW", or an energy per interval such as "kWh".
         cumulative: Whether the values are a meter's running total.
-        path, timezone, where, column, time_column, stamps, resolution, year: See `read_prices`.
+        blanks: "zero" reads an empty cell as 0. By default it is a gap.
+        path, timezone, where, time_column, stamps, resolution, year: See `read_prices`.
         duplicates, skipped_hour, date_order, swap_day_month, century: Likewise.
         decimal, sheet, encoding: Likewise.
     """

@@ -9,9 +9,8 @@ import pandas as pd
 
 from v2g_gym.data.cell_text import squash
 from v2g_gym.data.columns.layouts import join_date_parts, unfold
-from v2g_gym.data.columns.quantities import read_numbers
 from v2g_gym.data.columns.time_columns import find_time_columns
-from v2g_gym.data.columns.value_column import Quantity, find_value_column, find_value_unit
+from v2g_gym.data.columns.value_column import LOAD, Quantity, find_value_columns, read_values
 from v2g_gym.data.daily import check_one_profile, rows_by_day
 from v2g_gym.data.intervals import DAY_US, HOUR_US, MINUTE_US, infer_lengths_us
 from v2g_gym.data.options import toml
@@ -22,6 +21,7 @@ from v2g_gym.data.times.zones import standard_time
 from v2g_gym.errors import InputError
 
 _REGISTER = re.compile(r"reading|register|cumul|counter|zahlerstand|meterstand|index")
+_MANY_BLANKS = 0.2  # of the rows; fewer look like a meter that failed
 
 
 def read_rows(quantity: Quantity, table: Table) -> pd.DataFrame:
@@ -40,21 +40,22 @@ def read_rows(quantity: Quantity, table: Table) -> pd.DataFrame:
 def _intervals(quantity: Quantity, table: Table, parts: list[str]) -> pd.DataFrame:
     options = table.options
     times = find_time_columns(table, parts)
-    name = find_value_column(table, times, quantity)
-    values, affix = read_numbers(table, name)
-    unit = find_value_unit(table, name, values, affix, quantity)
+    names = find_value_columns(table, times, quantity)
+    values, unit = read_values(table, names, quantity)
     daily, zone = table.repeats == "day", standard_time(options.timezone or "UTC")
     if daily or (options.timezone and (table.repeats or options.year)):
         # The clock changes on other dates each year, so a table for any year cannot follow it.
         table.options = replace(options, timezone=zone)
     line = read_timeline(table, times, values)
+    if quantity is LOAD and not options.cumulative:
+        _fill_blanks(table, names, values)
     start = [*times.start, times.period] if times.period else times.start
-    named = {"time": start[daily:], "end": times.end, quantity.name: [name]}
-    table.used = {role: " + ".join(names) for role, names in named.items() if names}
+    named = {"time": start[daily:], "end": times.end, quantity.name: names}
+    table.used = {role: " + ".join(columns) for role, columns in named.items() if columns}
     table.zone, time_us = line.zone, line.time_us
     if daily:
         time_us = (time_us + zone.utcoffset(None).total_seconds() * 1e6) % DAY_US
-        check_one_profile(table, [*start, *times.end, name], line, values)
+        check_one_profile(table, [*start, *times.end, *names], line, values)
         moved = f"{line.zone}, moved to {zone}"
         table.zone = "the site's clock" if "as given" in line.zone else moved
     elif table.repeats or options.year:
@@ -66,13 +67,13 @@ def _intervals(quantity: Quantity, table: Table, parts: list[str]) -> pd.DataFra
     tally.drop_missing(time_us, start[daily], "time")
     tally.drop(line.unplaced, "in the repeated hour, out of order")
     grid_us = np.unique(time_us[tally.kept])  # rows without a value still show the step
-    tally.drop_missing(values, name, "value")
+    tally.drop_missing(values, names[0], "value")
     tally.check_any_left()
     rows = pd.DataFrame({"time_us": time_us, "length_us": line.length_us, "value": values})
     rows = rows.assign(file=0, line=table.lines)[tally.kept]
     rows = without_repeats(rows, [table])
     rows["length_us"] = _lengths_us(table, rows, grid_us, line.at_end)
-    if _is_cumulative(table, name, rows["value"].to_numpy(), unit.kind):
+    if _is_cumulative(table, names[0], rows["value"].to_numpy(), unit.kind):
         rows = _differences(table, rows)
     elif line.at_end:
         rows["time_us"] -= rows["length_us"]
@@ -86,6 +87,21 @@ def _intervals(quantity: Quantity, table: Table, parts: list[str]) -> pd.DataFra
             )
     hours = rows["length_us"] / HOUR_US if unit.kind == "energy" else 1
     return rows.assign(value=rows["value"] * unit.factor / hours)
+
+
+def _fill_blanks(table: Table, names: list[str], values: np.ndarray) -> None:
+    """Write 0 into the rows without a value if `blanks` asks for it, or else offer that."""
+    if not np.isnan(values).any():
+        return
+    blank = np.all([table.texts(name) == "" for name in names], axis=0)
+    if table.options.blanks:
+        values[blank] = 0.0
+        table.notes.append(f"{blank.sum():,} rows with no value are read as 0")
+    elif blank.mean() > _MANY_BLANKS:
+        table.notes.append(
+            'rows with no value count as gaps; set blanks = "zero" if they mean 0, as they do for '
+            "an inverter at night"
+        )
 
 
 def _check_skipped(table: Table, line: Timeline, values: np.ndarray, name: str) -> None:

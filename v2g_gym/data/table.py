@@ -31,6 +31,7 @@ class Table:
     guessed_encoding: str = ""
     entries: dict[str, int] = field(default_factory=dict)  # of the JSON list a column comes from
     blocks: dict[int, list[str]] = field(default_factory=dict)  # later headers, by their line
+    aliases: dict[str, str] = field(default_factory=dict)  # other names for some columns
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     # What the reader has understood so far.
@@ -96,8 +97,8 @@ class Table:
         """The column that a setting names: exactly, loosely, or by the start of its name."""
         if not isinstance(wanted, str):
             raise self.error(f"{setting} must name a column, in quotes, not {wanted!r}")
-        if wanted in self.columns:
-            return wanted
+        if (name := self.aliases.get(wanted, wanted)) in self.columns:
+            return name
         for matches in (
             lambda name: fold(name) == fold(wanted),
             lambda name: squash(name) == squash(wanted),

@@ -6,7 +6,7 @@ import numpy as np
 
 from v2g_gym.data.cell_text import fold, squash, words_of
 from v2g_gym.data.columns.session_columns import meter_readings, recognise
-from v2g_gym.data.columns.units import PRICE_WORDS, carbon_unit, load_unit, price_unit
+from v2g_gym.data.columns.units import PRICE_WORDS, carbon_unit, currency_in, load_unit, price_unit
 from v2g_gym.data.intervals import DAY_US, HOUR_US, MINUTE_US
 from v2g_gym.data.table import Table
 from v2g_gym.data.times.stamps import describe, holds_ranges, read_stamps
@@ -17,26 +17,51 @@ _USE_WORDS = re.compile(r"load|consum|demand|usage|import|verbrauch|bezug|forbru
 _MOST_RESOLUTIONS = 3  # of a series; stays have many more lengths
 
 
-def guess_content(table: Table, column: str | None, unit: str) -> str:
-    """One of "sessions", "prices", "load", "pv" and "carbon". The settings help, if given."""
-    if column is None and _holds_sessions(table):
-        return "sessions"
-    names = list(table.columns) if column is None else [table.find(column, "column")]
+def possible_kinds(table: Table, columns: list[str], unit: str) -> list[str]:
+    """What the table may hold, the likeliest first. The settings help, where they are given.
+
+    The kinds are "sessions", "prices", "load", "pv" and "carbon".
+    """
+    if not columns and _holds_sessions(table):
+        return ["sessions"]
+    names = [table.find(column, "column") for column in columns] or list(table.columns)
+    stays = ["sessions"] * (not columns and _may_hold_stays(table))
     for texts in ([unit], names, table.title):
         loads = list(filter(load_unit, texts))
-        carbon = any(map(carbon_unit, texts))
         priced = any(price_unit(t) or PRICE_WORDS.search(fold(t)) and t not in loads for t in texts)
-        if priced and loads and texts is names:
-            raise table.error("has both prices and a load; choose --kind prices or --kind load")
-        if priced or carbon or loads:
-            break
-    if priced or (carbon and not loads):
-        return "prices" if priced else "carbon"
+        if priced:
+            return [*stays, "prices", *["load"] * (bool(loads) and texts is names)]
+        if loads:
+            return stays + (_load_or_pv(table, names) or ["load", *["pv"] * _rests(table, names)])
+        if any(map(carbon_unit, texts)):
+            return [*stays, "carbon"]
+    has_money = currency_in(" ".join([*names, *table.title]))
+    unknown = ["prices"] * bool(has_money) + ["load", "pv", "prices", "carbon", "sessions"]
+    return list(dict.fromkeys(stays + (_load_or_pv(table, names) or unknown)))
+
+
+def _load_or_pv(table: Table, names: list[str]) -> list[str]:
+    """The one that the columns name, or else the title or the file's name; none if they do not."""
     for texts in (names, [*table.title, table.source]):
         words = " ".join(words_of(" ".join(texts)))
         if _USE_WORDS.search(words) or _PV_WORDS.search(words):
-            return "load" if _USE_WORDS.search(words) else "pv"
-    return "load"
+            return ["load" if _USE_WORDS.search(words) else "pv"]
+    return []
+
+
+def _rests(table: Table, names: list[str]) -> bool:
+    """Whether the values are 0 as often as solar power is at night."""
+    values = [name for name in names if load_unit(name)] or names[-1:]
+    cells = [text for name in values for text in table.sample(name)]
+    return 4 * sum(not text.strip("0.,") for text in cells) > len(cells) >= 24
+
+
+def _may_hold_stays(table: Table) -> bool:
+    """Whether each row has two times, and mostly ends long before the next row starts."""
+    stamps = [name for name in table.columns if table.kind(name) == "date"]
+    starts, ends = _times_of_day_us(table, [])
+    apart = np.abs((starts[1:] - ends[:-1] + DAY_US / 2) % DAY_US - DAY_US / 2) > 2 * HOUR_US
+    return len(stamps) > 1 and 2 * int(np.sum(apart & ~np.isin(ends[:-1], starts))) > len(apart)
 
 
 def _holds_sessions(table: Table) -> bool:

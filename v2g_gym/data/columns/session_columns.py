@@ -20,15 +20,15 @@ _LAST_ENTRY_HOLDS = (*TIMES[1:], "final_soc", "capacity", "charger", "connector"
 ALIASES = {"energy_kwh": "energy", "capacity_kwh": "capacity", "max_power_kw": "max_power"}
 ALIASES |= {"charger_id": "charger"}
 _WHEN = "(date|time|stamp|datum|zeit|punkt|uhrzeit|dato|tid|tijd|heure|hora|fecha|at|on|ts|dt|de|of"
-_WHEN += "|day|local|utc|gmt)*"
+_WHEN += "|day|hour|stunde|uur|ora|local|utc|gmt)*"
 _OF = "(session|transaction|event|ev|vehicle|car|parking|park|actual)?"
 _CHARGE = "((re)?charge|charging|lade)"
 _START = "(start(ed|s)?|begin|beginn|from|von|fra|debut|demarrage|inicio|inizio)"
-_END = "(end(ed|s|e)?|stop(ped)?|finish(ed)?|to|until|bis|til|slutt?|fin|fine|eind|einde)"
+_END = "(end(ed|s|e)?|stop(ped)?|finish(ed)?|to|until|bis|beendet|til|slutt?|fin|fine|einde?)"
 _FIRST = f"({_START}|arrival|starting|initial|before|anfangs?|ankunft|arrivee)"
 _LAST = f"({_END}|departure|ending|final|after|abfahrt|depart)"
-_SOC = "((battery|vehicle|car|ev)?(soc|stateofcharge|chargelevel)|(lade|akku|batterie)(zu)?stand"
-_SOC += "|(batter(y|ie|ia|ij)|laad|accu)(charge|level|niveau|carga|nivel|percent(age)?))"
+SOC = "((battery|vehicle|car|ev)?(soc|stateofcharge|chargelevel)|(lade|akku|batterie)(zu)?stand"
+SOC += "|(batter(y|ie|ia|ij)|laad|accu)(charge|level|niveau|carga|nivel|percent(age)?))"
 _STATION = "((charging|lade|laad)?station|borne|cargador|colonnina|ladesaule)"
 _ID = "(id|name|no|nr|number|code|ref|serial)?"
 
@@ -44,7 +44,7 @@ _NAMES = {
         f"|{_START}plug(ged)?in",
         _START,
         f"{_CHARGE}{_START}|{_START}{_WHEN}{_CHARGE}",
-        "created",
+        "created|erstellt",
     ),
     "departure": _timed(
         f"depart(ure|ed)?|plug(ged)?out|unplug(ged)?|disconnect(ion|ed)?|connection{_END}|checkout"
@@ -72,16 +72,16 @@ _NAMES = {
         f"({_STATION}|charger|evse)?(conn?ect(or|eur)|connettore|port|socket|outlet|prise){_ID}",
     ),
     "capacity": (r"(vehicle|ev)?(battery|energy|usable)?capacity|battery(size)?|\w*kapazitat",),
-    "initial_soc": (f"{_SOC}(at|on|bei)?({_FIRST}|init|in|plugin)|{_FIRST}{_SOC}",),
-    "final_soc": (f"{_SOC}(at|on|bei)?({_LAST}|out|plugout)|{_LAST}{_SOC}",),
+    "initial_soc": (f"{SOC}(at|on|bei)?({_FIRST}|init|in|plugin)|{_FIRST}{SOC}",),
+    "final_soc": (f"{SOC}(at|on|bei)?({_LAST}|out|plugout)|{_LAST}{SOC}",),
     "max_power": (f"(max|maximum|peak){_CHARGE}?(power|rate|leistung)?|pmax|power(max|peak)",),
     "stated_departure": _timed(
         "(estimated|requested|stated|planned|expected|scheduled|declared)(departure|end|leave)"
     ),
 }
 ROLES = tuple(_NAMES)
-_PATTERNS = {role: [re.compile(name) for name in names] for role, names in _NAMES.items()}
-_DEVICE = re.compile(f"(device|unit|equipment|terminal|(wall)?box|pole|post|asset|serial){_ID}")
+PATTERNS = {role: [re.compile(name) for name in names] for role, names in _NAMES.items()}
+DEVICE = re.compile(f"(device|unit|equipment|terminal|(wall)?box|pole|post|asset|serial){_ID}")
 _PLAIN_DATE = re.compile(f"{_OF}{_CHARGE}?(date|datum|dato|day|fecha)")
 _METERS = [re.compile(f"meter{end}|{end}(meter|value|reading)+") for end in (_START, _END)]
 _CHARGING_TIME = re.compile(f"(active|total)?{_CHARGE}(time|duration|dauer|zeit)|timecharging")
@@ -92,7 +92,7 @@ _UNIT_SUFFIX = re.compile(
 )
 
 
-def _keys(name: str, backwards: bool) -> set[str]:
+def name_keys(name: str, backwards: bool) -> set[str]:
     """A name without its brackets; also without its unit, and the objects it is nested in."""
     bare = re.sub(r"[(\[].*?[)\]]| #\d+$", "", name)
     if backwards:  # "ID de la borne" is "borne ID"
@@ -103,7 +103,9 @@ def _keys(name: str, backwards: bool) -> set[str]:
 
 
 def _named(table: Table, pattern: re.Pattern[str], backwards: bool = False) -> list[str]:
-    return [name for name in table.columns if any(map(pattern.fullmatch, _keys(name, backwards)))]
+    return [
+        name for name in table.columns if any(map(pattern.fullmatch, name_keys(name, backwards)))
+    ]
 
 
 def recognise(table: Table, role: str, taken: set[str]) -> list[str]:
@@ -113,7 +115,7 @@ def recognise(table: Table, role: str, taken: set[str]) -> list[str]:
     """
     for most in (0, math.inf if role in _LAST_ENTRY_HOLDS else 1):
         free = [n for n in table.columns if n not in taken and table.entries.get(n, 0) <= most]
-        for backwards, pattern in itertools.product((False, True), _PATTERNS[role]):
+        for backwards, pattern in itertools.product((False, True), PATTERNS[role]):
             named = _named(table, pattern, backwards)
             if found := [n for n in named if n in free and _suits(table, n, role, strict=not most)]:
                 return found
@@ -174,7 +176,7 @@ def find_session_columns(table: Table) -> dict[str, list[str]]:
     if found["arrival"] and not found["departure"] and holds_ranges(table, found["arrival"][-1]):
         found["departure"] = found["arrival"]
     if found["connector"] and not found["charger"] and "charger" not in given:
-        found["charger"] = _named(table, _DEVICE)[:1]  # a connector's number is only its place
+        found["charger"] = _named(table, DEVICE)[:1]  # a connector's number is only its place
     if found["charger"] and "charger" not in given:
         found["charger"] = _identifying(table, found["charger"][0])
     _check_complete(table, found)
@@ -189,7 +191,7 @@ def find_session_columns(table: Table) -> dict[str, list[str]]:
 def _identifying(table: Table, name: str) -> list[str]:
     """The charger's column, replaced or joined by another if it is blank or shared by several."""
     own = table.texts(name)
-    patterns = *_PATTERNS["charger"], _DEVICE, re.compile(f"(site|location|lot|garage){_ID}")
+    patterns = *PATTERNS["charger"], DEVICE, re.compile(f"(site|location|lot|garage){_ID}")
     for other in (name for pattern in patterns for name in _named(table, pattern)):
         theirs = table.texts(other)
         if np.mean((own == "") & (theirs != "")) > 0.05 and len(set(theirs)) >= len(set(own)):

@@ -68,6 +68,12 @@ def find_time_columns(table: Table, parts: list[str]) -> TimeColumns:
     if found and (not found.start or describe(table, found.start[0]) == "clock"):
         table.columns[_ANY_DAY] = np.full(len(table), "2001-01-01", object)
         found.start, table.repeats = [_ANY_DAY, *found.start], "day"
+    if not found and all(re.fullmatch(r"column \d+", name) for name in table.columns):
+        raise table.error(
+            "this layout is not read: it has no line of column names, and no column gives both "
+            "date and time. Make a table of it with one row for each interval, such as "
+            '"2024-01-31 13:00,0.5" under the header "Time,Load (kWh)"'
+        )
     if not found:
         raise table.error(
             f"no column gives both date and time; the columns are {names}. Set "

@@ -1,5 +1,6 @@
 """Which column of a series holds the values, and in what unit."""
 
+import logging
 import re
 from typing import NamedTuple
 
@@ -8,9 +9,10 @@ import pandas as pd
 
 from v2g_gym.data.cell_text import fold, is_secondary, squash, words_of
 from v2g_gym.data.columns import units
-from v2g_gym.data.columns.quantities import holds_numbers
+from v2g_gym.data.columns.quantities import holds_numbers, read_numbers
+from v2g_gym.data.columns.registers import add_up, registers_with
 from v2g_gym.data.columns.time_columns import TimeColumns
-from v2g_gym.data.options import listed, toml
+from v2g_gym.data.options import as_list, listed, toml
 from v2g_gym.data.table import Table
 from v2g_gym.data.times.stamps import describe
 
@@ -48,12 +50,40 @@ _SERIES_NAME = re.compile(
 _HIGHEST_USUAL_PRICE = 3  # a median per kWh, in euros, dollars, pounds or francs
 
 
-def find_value_column(table: Table, times: TimeColumns, quantity: Quantity) -> str:
-    given = table.options.column
-    name = _recognise(table, times, quantity) if given is None else table.find(given, "column")
-    table.check_single(name)
-    _check_one_series(table, times, name)
-    return name
+def find_value_columns(table: Table, times: TimeColumns, quantity: Quantity) -> list[str]:
+    """One column, or those that the user wants added up."""
+    names = [table.find(name, "column") for name in as_list(table.options.column)]
+    names = names or [_recognise(table, times, quantity)]
+    if len(names) > 1 and quantity is not LOAD:
+        raise table.error(f"only loads can be added up; set column = {toml(names[0])}")
+    if len(set(names)) < len(names):
+        raise table.error("column lists a name twice; keep one")
+    for name in names:
+        table.check_single(name)
+    _check_one_series(table, times, names)
+    registers = registers_with(table, names[0]) if quantity is LOAD else []
+    if set(registers) - set(names):
+        logging.getLogger("v2g_gym").warning("%s: %s", table.source, _add_them(registers))
+        table.notes.append(_add_them(registers))
+    return names
+
+
+def read_values(
+    table: Table, names: list[str], quantity: Quantity
+) -> tuple[np.ndarray, units.Unit]:
+    """The sum of the columns in each row, and its unit."""
+    read = [read_numbers(table, name) for name in names]
+    found = [_unit(table, name, *own, quantity) for name, own in zip(names, read, strict=True)]
+    if len(set(found)) > 1:
+        raise table.error(f"{listed(names)} differ in their units; list only columns of one unit")
+    return add_up(table, names, [values for values, _ in read]), found[0]
+
+
+def _add_them(registers: list[str]) -> str:
+    return (
+        f"{listed(registers)} count at different times, like a meter's tariff registers, so each "
+        f"has only a part of the load; set column = {toml(registers)} to add them up"
+    )
 
 
 def _recognise(table: Table, times: TimeColumns, quantity: Quantity) -> str:
@@ -71,9 +101,12 @@ def _recognise(table: Table, times: TimeColumns, quantity: Quantity) -> str:
         return "value"
     found = sorted(others if len(others) == 1 else found, key=is_secondary)
     if len(found) > 1:
+        if quantity is LOAD and (registers := registers_with(table, found[0])):
+            raise table.error(_add_them(registers))
+        or_several = ", or give a list of them to add up" * (quantity is LOAD)
         raise table.error(
             f"{len(found)} columns could be the {quantity.name}: {listed(found)}; choose one, "
-            f"as in column = {toml(found[0])}"
+            f"as in column = {toml(found[0])}{or_several}"
         )
     if not found:
         raise table.error(
@@ -116,7 +149,7 @@ def _counts(numbers: pd.Series) -> bool:
     return (cyclic and even) or set(numbers.diff()[1:]) <= {0, 1}
 
 
-def _check_one_series(table: Table, times: TimeColumns, value: str) -> None:
+def _check_one_series(table: Table, times: TimeColumns, values: list[str]) -> None:
     """Refuse a long table that holds several areas or meters, naming the column to select by."""
     keys = pd.DataFrame({name: table.columns[name] for name in times.every})
     key = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
@@ -124,7 +157,7 @@ def _check_one_series(table: Table, times: TimeColumns, value: str) -> None:
     splitting = {}
     for name in table.columns:
         named = bool(_SERIES_NAME.fullmatch(squash(name))) and name not in table.selected
-        if name == value or name in times.every or not (named or 4 * repeats >= len(key)):
+        if name in (*values, *times.every) or not (named or 4 * repeats >= len(key)):
             continue
         codes, labels = pd.factorize(table.texts(name))
         left = len(key) - len(np.unique(key * len(labels) + codes))
@@ -145,7 +178,7 @@ def _check_one_series(table: Table, times: TimeColumns, value: str) -> None:
         )
 
 
-def find_value_unit(
+def _unit(
     table: Table, name: str, values: np.ndarray, affix: str, quantity: Quantity
 ) -> units.Unit:
     parse = quantity.parse_unit

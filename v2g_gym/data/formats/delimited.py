@@ -7,31 +7,38 @@ from collections.abc import Iterable, Iterator
 
 from v2g_gym.data.cell_text import kind_of
 from v2g_gym.data.formats.header import HEAD_ROWS, Row, table_from_rows
+from v2g_gym.data.options import HeaderTest
 from v2g_gym.data.table import Table
 from v2g_gym.errors import InputError
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 
 
-def read_delimited(raw: bytes, encoding: str, source: str) -> Table | None:
+def read_delimited(
+    raw: bytes, encoding: str, source: str, is_header: HeaderTest | None = None
+) -> Table | None:
     text = io.TextIOWrapper(io.BytesIO(raw), encoding, errors="replace")
     head = text.read(2**18).lstrip("\ufeff").split("\n")
-    separator = _find_separator([line for line in head if line.strip()][:HEAD_ROWS])
+    separator = _find_separator([line for line in head if line.strip()][:HEAD_ROWS], is_header)
     text.seek(0)
     lines = itertools.chain([text.readline().lstrip("\ufeff")], text)
     layout = f"text separated by {_SEPARATORS.get(separator, 'spaces')}, {encoding}"
-    table = table_from_rows(_rows(lines, separator, source), source, layout, "line")
+    table = table_from_rows(
+        _rows(lines, separator, source), source, layout, "line", False, is_header
+    )
     if table is not None and separator == ",":
         table.decimal = "."
     return table
 
 
-def _find_separator(lines: list[str]) -> str:
-    """The one that cuts out the most dates, then the most numbers. Decimal commas cut out none."""
+def _find_separator(lines: list[str], is_header: HeaderTest | None) -> str:
+    """The one that cuts out a known header, or else the most dates, then the most numbers."""
     scores, labelled = {}, []
     for separator in _SEPARATORS:
-        rows = (next(csv.reader([line[:5000]], delimiter=separator), []) for line in lines)
-        kinds = [[kind_of(cell) for cell in cells] for cells in rows if len(cells) > 1]
+        rows = [next(csv.reader([line[:5000]], delimiter=separator), []) for line in lines]
+        if is_header and any(map(is_header, rows)):
+            return separator
+        kinds = [list(map(_kind_of_field, cells)) for cells in rows if len(cells) > 1]
         values = sum(len(row) - row.count("text") - row.count("blank") for row in kinds)
         dates = sum("date" in row for row in kinds)
         scores[separator] = 2 * len(kinds) > len(lines), dates, values
@@ -40,6 +47,11 @@ def _find_separator(lines: list[str]) -> str:
             labelled.append(separator)
     best = max(labelled or scores, key=lambda separator: scores[separator][1:])
     return best if any(scores[best]) else " "
+
+
+def _kind_of_field(cell: str) -> str:
+    """`kind_of` takes a tab for a space, and so two cells for one date or number."""
+    return "text" if "\t" in cell.strip() else kind_of(cell)
 
 
 def _rows(lines: Iterable[str], separator: str, source: str) -> Iterator[Row]:

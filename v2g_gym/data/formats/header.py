@@ -11,6 +11,7 @@ import pandas as pd
 
 from v2g_gym.data.cell_text import kind_of, squash, text_of
 from v2g_gym.data.columns.units import is_unit
+from v2g_gym.data.options import HeaderTest
 from v2g_gym.data.table import Table, unique_names
 from v2g_gym.errors import InputError
 
@@ -25,6 +26,7 @@ class Header(NamedTuple):
     names: list[str]
     title_rows: int
     first_row: int
+    aliases: Sequence[str] = ()  # other names that a setting may give the columns
 
 
 def is_blank(cells: Sequence[Any]) -> bool:
@@ -66,7 +68,7 @@ def find_header(rows: list[Sequence[Any]]) -> Header | None:
             above = [at for at in labels if at < first]
             wide = [at for at in range(first) if filled[at] > 11 and "date" not in kinds[at]]
             if above and not (wide and filled[wide[-1]] > 2 * filled[above[-1]]):
-                return _with_units(rows, above, filled)
+                return _with_distinct_names(rows, above, _with_units(rows, above, filled))
     if data[0] and filled[data[0] - 1] >= enough and "date" not in kinds[data[0] - 1]:
         return Header(unique_names(rows[data[0] - 1]), data[0] - 1, data[0])
     width = max(len(rows[at]) for at in data)
@@ -80,9 +82,25 @@ def _with_units(rows: list[Sequence[Any]], labels: list[int], filled: list[int])
         at -= 1
     if not _holds_units(rows[at + 1]):
         return Header(unique_names(rows[at]), at, at + 1)
-    pairs = itertools.zip_longest(map(text_of, rows[at]), map(text_of, rows[at + 1]), fillvalue="")
-    names = [f"{name} [{unit.strip('[]()')}]" if unit else name for name, unit in pairs]
-    return Header(unique_names(names), at, at + 2)
+    return Header(unique_names(_joined(rows[at], rows[at + 1])), at, at + 2)
+
+
+def _with_distinct_names(rows: list[Sequence[Any]], labels: list[int], header: Header) -> Header:
+    """In a header of many lines, the names are in the line that best tells the columns apart."""
+    units = rows[header.first_row - 1]
+    if not _holds_units(units) or not any(is_unit(n) or " #" in n for n in header.names):
+        return header
+    lines = itertools.takewhile(labels.__contains__, range(header.first_row - 2, -1, -1))
+    named = (rows[at] for at in lines if len(rows[at]) == len(units))
+    best = max(named, key=lambda names: len(set(map(text_of, names)) - {""}), default=None)
+    if best is None:
+        return header
+    return header._replace(names=unique_names(_joined(best, units)), aliases=header.names)
+
+
+def _joined(names: Sequence[Any], units: Sequence[Any]) -> list[str]:
+    pairs = itertools.zip_longest(map(text_of, names), map(text_of, units), fillvalue="")
+    return [f"{name} [{unit.strip('[]()')}]" if unit else name for name, unit in pairs]
 
 
 def _holds_units(cells: Sequence[Any]) -> bool:
@@ -91,24 +109,33 @@ def _holds_units(cells: Sequence[Any]) -> bool:
 
 
 def table_from_rows(
-    rows: Iterable[Row], source: str, layout: str, line_word: str, ragged: bool = False
+    rows: Iterable[Row],
+    source: str,
+    layout: str,
+    line_word: str,
+    ragged: bool = False,
+    is_header: HeaderTest | None = None,
 ) -> Table | None:
     """The table in `rows`, if there is one. With `ragged`, short rows are normal."""
     body = (row for row in rows if not is_blank(row[1]))
     head = list(itertools.islice(body, HEAD_ROWS))
-    header = find_header([cells for _, cells in head])
+    top = [cells for _, cells in head]
+    known = next((at for at, cells in enumerate(top) if is_header and is_header(cells)), None)
+    header = find_header(top) if known is None else _with_units([*top, []], [known], [])
     if header is None:
         return None
     names, first = header.names, head[header.first_row :]
-    if ragged:
-        names = unique_names(names + [""] * (max(len(cells) for _, cells in first) - len(names)))
+    if ragged := ragged or known is not None:
+        width = max((len(cells) for _, cells in first), default=0)
+        names = unique_names(names + [""] * (width - len(names)))
     if len(names) > MAX_COLUMNS:
         raise InputError(f"{source}: more than the limit of {MAX_COLUMNS:,} columns; export fewer")
     lines, excess, columns = _collect(itertools.chain(first, body), len(names), source)
     title = [" ".join(filter(None, map(text_of, cells))) for _, cells in head[: header.title_rows]]
     table = Table(source, layout, dict(zip(names, columns, strict=True)), lines, line_word, title)
+    table.aliases = dict(zip(header.aliases, names, strict=False))
     _drop_misfits(table, np.maximum(excess, 0) if ragged else excess)
-    if header.first_row > header.title_rows:
+    if header.first_row > header.title_rows and known is None:
         _find_blocks(table, head[header.title_rows][1])
     return table
 
@@ -134,9 +161,8 @@ def _collect(
     rows: Iterator[Row], width: int, source: str
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """Line numbers, each row's cells beyond `width` (negative if short), and the columns."""
-    blocks: list[np.ndarray] = []
-    parts: list[list[np.ndarray]] = [[] for _ in range(width)]
-    while len(blocks) * _CHUNK_CELLS <= MAX_CELLS:
+    blocks, parts = [np.empty(0, int)], [[np.empty(0, object)] for _ in range(width)]
+    while (len(blocks) - 1) * _CHUNK_CELLS <= MAX_CELLS:
         # Flat lists, because millions of small ones keep the garbage collector busy.
         flat: list[Any] = []
         places: list[int] = []
@@ -162,7 +188,7 @@ def _drop_misfits(table: Table, excess: np.ndarray) -> None:
     """Cells of a row with too many or too few may have slipped into the wrong columns."""
     rare = max(1, len(table) // 50)
     long, short = excess > 0, excess < 0
-    if long.sum() > rare or long.all():
+    if long.sum() > rare or long.sum() == len(table) > 0:
         row, width = long.argmax(), len(table.columns)
         raise table.error(
             f"{width + excess[row]} fields under a header of {width}, and {long.sum():,} rows "

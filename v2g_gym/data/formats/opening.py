@@ -64,9 +64,11 @@ def open_tables(source: Any, options: Options) -> list[Table]:
         raise InputError(f"give a path, a list of paths or a DataFrame, not {source!r:.60}")
     tables = [table_from_frame(source)] if is_frame else _read_file(Path(source), options)
     for table in tables:
+        table.options = options
+        if len(table) == 0 and options.is_header and table.columns:
+            continue
         if len(table) == 0 or not table.columns:
             raise table.error("has no rows of data; export it again")
-        table.options = options
         table.select()
         if len(table) == 0:
             raise table.error("where selects no row; give it a value")
@@ -74,25 +76,26 @@ def open_tables(source: Any, options: Options) -> list[Table]:
 
 
 def _read_file(path: Path, options: Options) -> list[Table]:
-    raw, source, sheets = read_bytes(path, options.sheet), path.name, as_list(options.sheet)
+    raw, source = read_bytes(path, options.sheet), path.name
     if is_zip(raw):
-        return _choose(_sheets(raw, source, sheets), source, sheets)
+        return _choose(_sheets(raw, source, options), source, options)
     encoding = find_encoding(raw, source, options.encoding)
     start = raw[:4096].decode(encoding, "ignore")
     if _JSON_START.match(start) or path.suffix.lower() == ".json" and "{" in start:
         tables = json_tables(raw.decode(encoding, "replace"), source, options.where or {})
-        return _choose(tables, source, sheets)
+        return _choose(tables, source, options)
     if re.match(r"\s*<[?!a-z]", start, re.I):
         raise InputError(f"{source}: a web page or XML, not a table; export CSV, JSON or xlsx")
-    table = read_delimited(raw, encoding, source)
+    table = read_delimited(raw, encoding, source, options.is_header)
     if table is not None and not options.encoding and not encoding.startswith("utf"):
         table.guessed_encoding = encoding
         table.notes.append(f"{encoding} is a guess; if names look wrong, set encoding")
-    return _choose({} if table is None else {source: table}, source, [])
+    return _choose({} if table is None else {source: table}, source, replace(options, sheet=None))
 
 
-def _choose(tables: dict[str, Table], source: str, sheets: list[str]) -> list[Table]:
-    """The tables that `sheets` names, or else the only one with data, or all of its parts."""
+def _choose(tables: dict[str, Table], source: str, options: Options) -> list[Table]:
+    """The tables that `sheet` names, or else the only one with data, or all of its parts."""
+    sheets, is_header = as_list(options.sheet), options.is_header
     if not tables:
         raise InputError(
             f"{source}: no rows of data found; it needs a line of column names, then rows with "
@@ -108,7 +111,8 @@ def _choose(tables: dict[str, Table], source: str, sheets: list[str]) -> list[Ta
         dated, numbered = ([n for n in tables if kind in kinds[n]] for kind in ("date", "number"))
         headers = [_header(tables[name]) for name in dated]  # their twins may hold day numbers
         chosen = [n for n in tables if _header(tables[n]) in headers] or numbered or list(tables)
-        if len(chosen) > 1 and not _are_parts([tables[name] for name in chosen]):
+        chosen = [n for n in tables if is_header and is_header(list(tables[n].columns))] or chosen
+        if len(chosen) > 1 and (is_header or not _are_parts([tables[name] for name in chosen])):
             raise InputError(
                 f"{source}: has several tables; set sheet to one of {listed(chosen)}, or to a "
                 "list of those that belong together"
@@ -138,10 +142,10 @@ def _are_parts(tables: list[Table]) -> bool:
     return True
 
 
-def _sheets(raw: bytes, source: str, sheets: list[str]) -> dict[str, Table]:
+def _sheets(raw: bytes, source: str, options: Options) -> dict[str, Table]:
     import openpyxl
 
-    tables = {}
+    tables, sheets = {}, as_list(options.sheet)
     try:
         with warnings.catch_warnings():
             # Only values are read, so remarks on styles and print areas do not concern them.
@@ -151,7 +155,8 @@ def _sheets(raw: bytes, source: str, sheets: list[str]) -> dict[str, Table]:
             for page in named if named and len(named) == len(sheets) else book.worksheets:
                 page.reset_dimensions()  # some programs write wrong ones
                 rows = ([_tidy(cell) for cell in row] for row in page.iter_rows(values_only=True))
-                table = table_from_rows(enumerate(rows, 1), source, "xlsx", "row", ragged=True)
+                numbered = enumerate(rows, 1)
+                table = table_from_rows(numbered, source, "xlsx", "row", True, options.is_header)
                 if table is not None:
                     tables[page.title] = table
     except InputError:

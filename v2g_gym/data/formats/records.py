@@ -100,7 +100,7 @@ def _search(node: Any, path: str, title: list[str], source: str) -> Iterator[tup
         yield path or "records", table
     elif isinstance(node, dict | list):
         for key, child in node.items() if isinstance(node, dict) else enumerate(node):
-            if isinstance(child, dict | list):
+            if isinstance(child, dict | list) and not _describes_a_list(child, node):
                 yield from _search(child, f"{path}.{key}".lstrip("."), title, source)
 
 
@@ -134,6 +134,15 @@ def _is_one_session(node: dict[str, Any]) -> bool:
     energy = any(re.search("energ|wh|meterstop", key) for key in own if own[key] == "number")
     named = "sessionid" in own or "transactionid" in own
     return energy and "date" in own.values() and (named or not sums_up)
+
+
+def _describes_a_list(node: Any, parent: Any) -> bool:
+    """Whether it looks like one session, but stands beside a list of records with other fields."""
+    if not (isinstance(node, dict) and isinstance(parent, dict) and _is_one_session(node)):
+        return False
+    records = [rows[0] for rows in parent.values() if isinstance(rows, list) and rows]
+    dated = (r for r in records if isinstance(r, dict) and "date" in _kinds(r).values())
+    return any(2 * len(record.keys() & node.keys()) < len(node) for record in dated)
 
 
 def _kinds(record: dict[str, Any]) -> dict[str, str]:

@@ -20,11 +20,12 @@ FIELDS = np.dtype(
         ("short_year", bool),
         ("dotted", bool),
         ("clock_us", float),  # since midnight; NaN without a time, infinite for an impossible one
+        ("written_us", float),  # the same, but it may pass 24:00
         ("offset_us", float),
         ("label", object),
     ]
 )
-_EMPTY = np.array((-1, 0, 0, False, False, False, np.nan, np.nan, ""), FIELDS)
+_EMPTY = np.array((-1, 0, 0, False, False, False, np.nan, np.nan, np.nan, ""), FIELDS)
 # Unix time from 1980 to 2032 in seconds, or in thousandths, millionths or billionths of them.
 _UNIX_SECONDS = (3.2e8, 1.98e9)
 _SERIAL_DAYS = (29_221, 73_050)  # spreadsheet day numbers from 1980 to 2100
@@ -47,7 +48,7 @@ def read_stamps(table: Table, names: list[str]) -> Stamps:
         clock = _read_column(table, names[1])
         if clock.ends is not None:
             stamps.ends = clock.ends
-        for field in ("clock_us", "offset_us", "label"):
+        for field in ("clock_us", "written_us", "offset_us", "label"):
             stamps.fields[field] = clock.fields[field]
         stamps.fields["clock_us"][np.isnan(clock.fields["clock_us"])] = np.inf
     stamps.names = names
@@ -146,6 +147,7 @@ def _from_digits(digits: np.ndarray, spelling: Spelling) -> np.ndarray:
         fraction_us = np.rint(number("fraction") * 10.0 ** (6 - width("fraction")))
         clock_us = hour * HOUR_US + minute * MINUTE_US + second * 1e6 + fraction_us
         fields["clock_us"] = np.where(possible & (clock_us <= DAY_US), clock_us, np.inf)
+        fields["written_us"] = clock_us
     if spelling.sign:
         minutes = 60 * number("zone_hours") + number("zone_minutes")
         fields["offset_us"] = spelling.sign * minutes * MINUTE_US

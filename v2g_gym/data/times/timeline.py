@@ -1,6 +1,7 @@
 """The interval of each row of a series, across clock changes."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,40 @@ def read_timeline(table: Table, columns: TimeColumns, values: np.ndarray) -> Tim
             instants, time_us, unplaced = inside, other_us + 1, other_unplaced
     if ends is not None:
         length_us = _stated_lengths(stamps, wall_us, ends, read_days(ends), time_us)
-    return Timeline(time_us, length_us, at_end, instants.skipped, unplaced, instants.zone)
+    line = Timeline(time_us, length_us, at_end, instants.skipped, unplaced, instants.zone)
+    if instants.skipped.any() or (instants.early_us < instants.late_us).any():
+        _count_from_midnight(table, line, stamps.fields, ends, np.where(filled, days, np.nan), utc)
+    return line
+
+
+def _count_from_midnight(
+    table: Table,
+    line: Timeline,
+    starts: np.ndarray,
+    ends: np.ndarray | None,
+    days: np.ndarray,
+    utc: Callable[[np.ndarray], Instants],
+) -> None:
+    """Correct `line` on a day of 23 or 25 hours whose times ignore the clock change.
+
+    Some markets write the time that has passed since midnight, up to "22-23" or "24-25".
+    """
+    since_us, midnight_us = starts["written_us"], utc(days * DAY_US).early_us
+    day_us = utc((days + 1) * DAY_US).early_us - midnight_us
+    closes_each_day = not line.at_end and (since_us[day_us == DAY_US] == DAY_US).any()
+    for day in np.unique(days[np.abs(day_us - DAY_US) > 0]):
+        rows = np.flatnonzero(days == day)
+        steps_us = np.unique(np.diff(np.sort(since_us[rows])))
+        if len(steps_us) != 1 or not 0 < steps_us[0] <= HOUR_US:
+            continue
+        fills_the_day = since_us[rows].max() + steps_us[0] * (not line.at_end) == day_us[rows[0]]
+        # Without ends, a last day of 23 hours may as well be a file that was cut there.
+        is_whole = ends is not None or day_us[rows[0]] > DAY_US or day < np.nanmax(days)
+        if fills_the_day and is_whole and not closes_each_day:
+            line.time_us[rows] = midnight_us[rows] + since_us[rows]
+            line.length_us[rows] = np.nan if ends is None else steps_us[0]
+            line.skipped[rows] = line.unplaced[rows] = False
+            table.notes.append("on the day of a clock change, times count the hours since midnight")
 
 
 def _clashes(time_us: np.ndarray, instants: Instants, filled: np.ndarray) -> int:
