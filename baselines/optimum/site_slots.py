@@ -1,6 +1,7 @@
 """What the solvers know of the site in each slot: prices, limits and the cost at its meter."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -39,6 +40,7 @@ class SiteSlots:
     hour: np.ndarray | None = None  # of the day; own terms of the site read it
     grid: np.ndarray | None = None  # (2, limits, N), as `GridRows.weights`
     grid_room: np.ndarray | None = None  # (limits, T)
+    series: Mapping[str, np.ndarray] = field(default_factory=dict)  # the user's own, for terms
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
@@ -60,6 +62,7 @@ class SiteSlots:
             hour=scenario.hour if scenario.costs else None,
             grid=scenario.grid_rows.weights if scenario.grid else None,
             grid_room=scenario.grid_rows.room(scenario.base_load_kw) if scenario.grid else None,
+            series=scenario.own_series,
         )
 
     @property
