@@ -40,7 +40,8 @@ def missing_extra(error):
     if not isinstance(error, ModuleNotFoundError) or error.name not in OPTIONAL:
         return None
     for frame in traceback.extract_tb(error.__traceback__):
-        if frame.name != "<module>" and any(map(Path(frame.filename).is_relative_to, PACKAGES)):
+        is_import = frame.name in ("<module>", "exec_module")
+        if not is_import and any(map(Path(frame.filename).is_relative_to, PACKAGES)):
             return None
     return error.name
 
