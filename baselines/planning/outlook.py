@@ -1,90 +1,198 @@
-"""The present episode's series: the fresh ones, else the site's own, else a typical day's."""
+"""The plan's series and limits: the fresh ones, else the site's own, else a typical day's."""
 
+import dataclasses
+import math
 from collections.abc import Mapping
+from datetime import datetime, timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from baselines.planning.cars import advising_settings
 from baselines.planning.clock import Clock
 from v2g_gym import InputError, Scenario
-from v2g_gym.data import resample
+from v2g_gym.data import read_load, resample
 from v2g_gym.engine.batch import Batch
-from v2g_gym.model.scenario import week_hour
+from v2g_gym.errors import located
+from v2g_gym.kernel import draw
+from v2g_gym.kernel import state as st
 from v2g_gym.model.series import check_series
+from v2g_gym.sites.profiles import Profile
 from v2g_gym.sites.series import check_site_series, is_dated, on_slots
+from v2g_gym.sites.site_days import SiteSource
+from v2g_gym.sites.wiring import DailyLimits
 
 _DRAWN_DAYS = 84  # a dozen of each weekday
+_LIMITS = ("min_power_kw", "max_power_kw", "max")  # of a feeder, and of a grid limit
 
 
-def scenario_without_cars(
-    source: Any, clock: Clock, fresh: Mapping[str, Any], notes: list[str]
-) -> Scenario:
-    """The series are forecasts already, and get no error. `notes` gains what had to be assumed."""
-    site, batch = source.site, Batch(_DRAWN_DAYS, source=source, forecast_slots=1, threads=1)
-    batch.begin([0])
-    days = list(map(batch.scenario, range(_DRAWN_DAYS)))
-    days = [day for day in days if week_hour(day.start) // 24 == clock.start.weekday()] or days
+class Outlook:
+    """A site on the slots of `clock`. Its series are forecasts already, so they get no error.
 
-    def typical(name: str, drawn: list[Any]) -> Any:
-        if np.any(drawn):
-            notes.append(f"{name}: unknown, so the mean of the site's typical days stands in.")
-        return np.mean(drawn, axis=0)
+    Args:
+        day_start: when the site's present episode began. Its lists of values count from there.
+        needed_slots: the series matter up to here. Beyond, an unknown value is worth no note.
+        notes: it gains what had to be assumed.
+    """
 
-    given = site.series | {name: _read(one, name, clock) for name, one in fresh.items()}
-    if "base_load" in fresh:
-        given.pop("pv", None)
-    series = {
-        name: _gapless(_on_slots(s, name, clock), name, clock, notes) for name, s in given.items()
-    }
-    price, load_kw, pv_kw = (series.pop(name, None) for name in ("prices", "base_load", "pv"))
-    if price is None:
-        price = typical("prices", [day.price for day in days])
-    drawn_pv_kw = [0 if day.pv_generation_kw is None else day.pv_generation_kw for day in days]
-    if load_kw is None:
-        load_kw = typical(
-            "base_load", [d.base_load_kw + kw for d, kw in zip(days, drawn_pv_kw, strict=True)]
+    def __init__(
+        self,
+        source: SiteSource,
+        clock: Clock,
+        day_start: datetime,
+        needed_slots: int,
+        notes: list[str],
+    ) -> None:
+        self._source, self._clock, self._needed, self._notes = source, clock, needed_slots, notes
+        self._edges, self._week_hours = clock.edges, clock.week_hours
+        # By the wall clock, each slot lies in some slot of some episode of the site.
+        slots, h = source.shape.slots, clock.slot_minutes / 60
+        days = math.ceil(slots * h / 24 - 1e-9)
+        since = [(edge - day_start) / timedelta(hours=1) for edge in self._edges[:-1]]
+        episode, hours = np.divmod(since, 24 * days)
+        self._site_slot = np.minimum(hours / h + 1e-6, slots - 1).astype(int)
+        self._weekday = (day_start.weekday() + days * episode.astype(int)) % 7
+
+    def scenario(self, like: Scenario, fresh: Mapping[str, Any]) -> Scenario:
+        """One without cars, which has the tariff and the problem of `like`."""
+        site, clock, h = self._source.site, self._clock, self._clock.slot_minutes / 60
+        given = {name: self._relisted(series) for name, series in site.series.items()}
+        given |= {name: self._read(series, name) for name, series in fresh.items()}
+        if "base_load" in fresh:  # it is net of solar power
+            given.pop("pv", None)
+        series = {name: self._gapless(self._on_slots(s, name), name) for name, s in given.items()}
+        price, load_kw = series.pop("prices", None), series.pop("base_load", None)
+        price = self._typical("prices", st.PRICE) if price is None else price
+        if load_kw is None:
+            load_kw = self._typical("base_load", st.BASE_LOAD)
+        load_kw = load_kw - series.pop("pv", 0.0)
+        if site.pv_kwp and "base_load" not in fresh:
+            load_kw = load_kw - self._solar_kw()
+        if self._source.shape.export:
+            earned = price - (1 - site.export_share) * np.abs(price)
+            series["export_price"] = np.minimum(earned, series.get("export_price", np.inf))
+        feeders, grid = ([*map(self._table, tables or ())] for tables in (site.feeders, site.grid))
+        relisted = dataclasses.replace(site, feeders=feeders, grid=grid or None)
+        limits = DailyLimits(relisted, self._week_hours[None], h)
+        # A scenario knows no clock change, so its hours are made right in the present slot.
+        start = self._edges[clock.slot] - timedelta(hours=clock.slot * h)
+        return like.replace(
+            start=start.replace(tzinfo=None),
+            sessions=(),
+            price=price,
+            base_load_kw=load_kw,
+            pv_generation_kw=None,
+            forecast_error=0.0,
+            feeders=limits.feeders[0],
+            grid=limits.grids[0],
+            **series,
         )
-    if site.pv_kwp and "base_load" not in fresh:
-        pv_kw = typical("solar power", drawn_pv_kw)
-    if source.shape.export:
-        earned = price - (1 - site.export_share) * np.abs(price)
-        series["export_price"] = np.minimum(earned, series.get("export_price", np.inf))
-    series |= {"price": price, "base_load_kw": load_kw if pv_kw is None else load_kw - pv_kw}
-    return days[0].replace(start=clock.start, sessions=(), forecast_error=0.0, **series)
+
+    def _relisted(self, series: Any) -> Any:
+        """A list with a value for each slot of the site's episode, on the plan's slots."""
+        is_list = isinstance(series, list | tuple | np.ndarray)
+        return np.asarray(series)[self._site_slot] if is_list else series
+
+    def _table(self, limit: Any) -> dict[str, Any]:
+        """A feeder or a grid limit, with its lists on the plan's slots."""
+        table = limit if isinstance(limit, Mapping) else vars(limit)
+        return {k: self._relisted(v) if k in _LIMITS else v for k, v in table.items()}
+
+    @cached_property
+    def _drawn(self) -> st.State:
+        batch = Batch(_DRAWN_DAYS, source=self._source, forecast_slots=1, threads=1)
+        batch.begin([0])
+        return batch.state
+
+    def _typical(self, name: str, row: int) -> np.ndarray:
+        """The mean over the site's own episodes, of the same weekday if there are any."""
+        site, series = self._source.site, self._drawn.series
+        drawn, weekday = series[:, row], self._drawn.episodes["week_hour"] // 24
+        if row == st.BASE_LOAD and (site.pv_kwp or site.pv is not None):
+            drawn = drawn + series[:, st.PV]
+        if drawn.any():
+            self._notes.append(f"{name}: unknown, so the mean of the site's typical days is used.")
+        means = [drawn[(weekday == day) | (day not in weekday)].mean(axis=0) for day in range(7)]
+        return np.array(means)[self._weekday, self._site_slot]
+
+    def _solar_kw(self) -> np.ndarray:
+        """The output of the site's `pv_kwp` under its mean clouds."""
+        site = self._source.site
+        if site.latitude is None:
+            return self._typical("solar power", st.PV)
+        self._notes.append("solar power: unknown, so the mean for this time of the year is used.")
+        half_day_hours, per_kwp = draw.daylight(site.latitude, self._clock.now.timetuple().tm_yday)
+        hours = (self._week_hours + self._clock.slot_minutes / 120) % 24
+        shares = np.array([draw.sun_share(hour, half_day_hours) for hour in hours])
+        return site.pv_kwp * per_kwp * (1 + draw.LEAST_CLEAR) / 2 * shares
+
+    def _read(self, given: Any, name: str) -> Any:
+        """A fresh series as a site would hold it, or else as a dated one of pandas."""
+        clock, zone = self._clock, self._clock.now.tzinfo
+        if isinstance(given, pd.Series) and not _is_by_position(given.index):
+            with located(name):
+                return _by_its_times(given, zone)
+        if isinstance(given, Mapping) and all(":" in str(key) for key in given):
+            given = {"daily": given}
+        if not isinstance(given, list | tuple | np.ndarray | pd.Series):
+            with advising_settings(name):
+                return check_site_series(given, name, zone)  # type: ignore[arg-type]
+        if len(given) == self._source.shape.slots and self._site_slot[clock.slot]:
+            self._check_start_of_list(name, len(given))
+        padded = np.r_[np.full(clock.slot, np.nan), check_series(list(given), name)]
+        return np.r_[padded, np.full(clock.slots, np.nan)][: clock.slots]
+
+    def _check_start_of_list(self, name: str, count: int) -> None:
+        """A list as long as the site's day may be meant for that day."""
+        clock = self._clock
+        if count > clock.slots - clock.slot:
+            raise InputError(
+                f"{name} has {count} values, which may start now or at {clock.start:%H:%M}; give "
+                f"only the {clock.slots - clock.slot} from now to the plan's end, or give "
+                "their times"
+            )
+        self._notes.append(f"{name}: the first value is for {self._edges[clock.slot]:%a %H:%M}.")
+
+    def _on_slots(self, series: Any, name: str) -> np.ndarray:
+        """NaN in the slots that it does not cover."""
+        if isinstance(series, pd.Series):
+            return resample(series, pd.to_datetime(self._edges, utc=True))
+        if is_dated(series):
+            return series.means([pd.to_datetime(self._edges, utc=True)])[0]
+        return on_slots(series, name, self._week_hours, self._clock.slot_minutes / 60)
+
+    def _gapless(self, values: np.ndarray, name: str) -> np.ndarray:
+        slot = self._clock.slot
+        if (unknown := np.isnan(values[slot : self._needed])).any():
+            since = self._edges[slot + int(unknown.argmax())]
+            if unknown[0]:
+                raise InputError(f"{name} has no value for {since:%F %H:%M}; give newer values")
+            self._notes.append(f"{name}: unknown from {since:%a %H:%M}, so the last value is held.")
+        return pd.Series(values).ffill().bfill().to_numpy()
 
 
-def _read(given: Any, name: str, clock: Clock) -> Any:
-    """A fresh series as a site would hold it, or else as a dated one of pandas."""
-    if isinstance(given, pd.Series) and isinstance(given.index, pd.DatetimeIndex):
-        return given if given.index.tz else given.tz_localize(clock.now.tzinfo)
-    if isinstance(given, Mapping) and all(":" in str(key) for key in given):
-        given = {"daily": given}
-    if not isinstance(given, list | tuple | np.ndarray | pd.Series):
-        return check_site_series(given, name, clock.now.tzinfo)  # type: ignore[arg-type]
-    if clock.slot and len(given) == clock.slots:
-        raise InputError(
-            f"{name} has {clock.slots} values, which may start now or at {clock.start:%H:%M}; give "
-            f"only the {clock.slots - clock.slot} from now to the plan's end, or give their times"
-        )
-    padded = np.r_[np.full(clock.slot, np.nan), check_series(list(given), name)]
-    return np.r_[padded, np.full(clock.slots, np.nan)][: clock.slots]
+def _is_by_position(index: pd.Index) -> bool:
+    """Whether it only numbers the rows."""
+    return index.dtype.kind in "iu" and index.name is None and bool((np.diff(index) == 1).all())
 
 
-def _on_slots(series: Any, name: str, clock: Clock) -> np.ndarray:
-    """NaN in the slots that it does not cover."""
-    edges = [clock.time_of(slot) for slot in range(clock.slots + 1)]
-    if isinstance(series, pd.Series):
-        return resample(series, pd.to_datetime(edges, utc=True))
-    if is_dated(series):
-        return series.means([pd.to_datetime(edges, utc=True)])[0]
-    return on_slots(series, name, np.array([*map(week_hour, edges[:-1])]), clock.slot_minutes / 60)
-
-
-def _gapless(values: np.ndarray, name: str, clock: Clock, notes: list[str]) -> np.ndarray:
-    if (unknown := np.isnan(values[clock.slot :])).any():
-        since = clock.time_of(clock.slot + int(unknown.argmax()))
-        if unknown[0]:
-            raise InputError(f"{name} has no value for {since:%F %H:%M}; give fresh values of it")
-        notes.append(f"{name}: unknown from {since:%a %H:%M}, so the last value is held.")
-    return pd.Series(values).ffill().bfill().to_numpy()
+def _by_its_times(series: pd.Series, zone: Any) -> pd.Series | Profile:
+    """A Series whose index holds times in any form. Those without a zone are the site's."""
+    if isinstance(series.index, pd.DatetimeIndex) and series.index.tz:
+        return series if series.index.is_monotonic_increasing else series.sort_index()
+    if getattr(series.attrs.get("report"), "repeats", "") != "day":
+        table = pd.DataFrame({str(series.index.name or "time"): series.index, "kW": series.array})
+        try:  # read as kW, the values stay as they are
+            series = read_load(table, zone, column="kW", stamps="start", skipped_hour="drop")
+        except InputError:
+            raise InputError(
+                f"its index, which begins with {series.index[:1].tolist()}, does not give clear "
+                "times; make it a DatetimeIndex, or give a list of the values from now on"
+            ) from None
+    if series.attrs["report"].repeats != "day":
+        return series
+    weekend = series.filter(like="weekend")
+    by_time = weekend.rename(lambda label: label[-5:]).to_dict()
+    return Profile.read(series.drop(weekend.index).to_dict(), by_time or None)

@@ -1,117 +1,188 @@
 """`plan`."""
 
 import dataclasses
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from baselines.evaluation.play import Episode
 from baselines.evaluation.study import OPTIMAL, Study
-from baselines.planning.cars import read_cars
-from baselines.planning.clock import Clock, read_now, read_time
+from baselines.planning.cars import Car, CarsLike, battery_of, read_cars
+from baselines.planning.clock import Clock, TimeLike, read_now, read_time
+from baselines.planning.present import PresentEnv
 from baselines.planning.set_points import SetPoints
-from v2g_gym import InputError, Scenario, Session
+from baselines.policy import Policy, PolicyLike, Wrap
+from v2g_gym import InputError, Scenario
 from v2g_gym.errors import check_number
+from v2g_gym.model.problem import due_kwh
 from v2g_gym.sites import load_site
+from v2g_gym.sites.types import SeriesLike, SiteLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FreshSeries: TypeAlias = "SeriesLike | pd.Series | None"
 
 
 def plan(
-    policy: Any,
+    policy: PolicyLike,
     *,
-    site: Any,
-    cars: Any,
-    now: Any = "now",
-    prices: Any = None,
-    base_load: Any = None,
+    site: SiteLike,
+    cars: CarsLike,
+    now: TimeLike = "now",
+    prices: FreshSeries = None,
+    base_load: FreshSeries = None,
     peak_kw: float | None = None,
     battery_soc: float | str | None = None,
-    start: Any = None,
-    wrap: Any = None,
+    start: TimeLike | None = None,
+    wrap: Wrap | None = None,
     **env_keywords: Any,
 ) -> SetPoints:
     """Each charger's power now, and the plan ahead if no other car comes.
 
-    The policy meets the state as it would in the middle of an episode, without a memory.
+    A baseline or a `Policy` looks a day ahead, and always past the last departure. A trained model
+    or a function plays the rest of the site's day, because it was made for such episodes.
 
     Args:
-        policy: anything that `evaluate` takes.
+        policy: anything that `evaluate` takes. It remembers nothing from an earlier call.
         site: a built-in site, a site file or its content.
-        cars: those plugged in, as dicts, a DataFrame, or a CSV, JSON or TOML file. Each has a
-            `charger`, a `departure`, and its `soc` or `need_kwh`. It may have an `arrival`,
-            an `arrival_soc`, and its own value of anything under `[vehicles]`.
+        cars: those plugged in, as dicts, a DataFrame or a file. Each has a `charger`, a
+            `departure`, and its `soc` or `need_kwh`. It may have an `arrival`, an `arrival_soc`,
+            and its own value of anything under `[vehicles]`.
         now: like "14:05", "Tue 14:05" or a date and time, on the site's clock.
-        prices, base_load: fresh ones, per kWh and in kW less solar power: a value for each slot
-            from now on, a dated pandas Series, values by the time of day, or as in a site file.
+        prices, base_load: fresh ones, per kWh and in kW minus solar power: a value for each slot
+            from now on, a pandas Series by time, values by the time of day, or as in a site file.
         peak_kw: the highest load at the meter so far, for a demand charge.
         battery_soc: the state of charge of the site's own battery.
-        start: when the episode began; by default when the site's day did.
+        start: with this, any policy plays the rest of an episode that began then.
         wrap, env_keywords: as for `evaluate`.
 
     Raises:
         InputError: an argument or a car is wrong, or the policy does not fit the site.
     """
-    from baselines.planning.outlook import scenario_without_cars  # it loads pandas
+    from baselines.planning.outlook import Outlook  # it loads pandas
 
     if isinstance(policy, str) and policy == OPTIMAL:
-        raise InputError("'optimal' needs to know the future; use 'mpc'")
-    site = load_site(site)
+        raise InputError("'optimal' needs to know the future; use 'mpc_survival'")
+    site, notes = load_site(site), list[str]()
     now = read_now(now, site.timezone)
-    start = read_time(site.day_starts if start is None else start, "start", now)
-    site = dataclasses.replace(site, day_starts=f"{start:%H:%M}")
-    study = Study({"policy": policy}, 0, {"site": site, "split": "train", **env_keywords}, wrap)
+    day_start = read_time(site.day_starts if start is None else start, "start", now)
+    site = dataclasses.replace(site, day_starts=f"{day_start:%H:%M}")
+    keywords = {"site": site, "split": "train", **env_keywords}
+    if prices is not None and keywords.get("problem") is None and _is_made_here(policy):
+        keywords["problem"] = "bill"
+    study = Study({"policy": policy}, 0, keywords, wrap)
     source: Any = study.env.batch.source
-    shape, player = source.shape, study.players["policy"]
-    clock = Clock(start.replace(second=0, microsecond=0), now, shape.slots, shape.slot_minutes)
+    site, shape = source.site, source.shape
 
-    held_kwh = read_cars(cars, source.site, shape.problem.kind, clock, battery_soc)
-    notes = list(_notes([car for car in held_kwh if not car.stationary], clock))
+    plugged = read_cars(cars, site, shape.problem.kind, now, notes)
+    rolling = start is None and (_is_made_here(policy) or isinstance(policy, Policy))
+    if rolling:
+        stays = [moment for car in plugged for moment in (car.arrival, car.departure)]
+        clock = Clock.rolling(now, stays, shape.slots, shape.slot_minutes)
+        ahead = clock.slots - clock.slot
+        too_short = ahead > study.env.layout.forecast_slots and not keywords.get("forecast_slots")
+        if too_short and _is_made_here(policy):
+            study = Study({"policy": policy}, 0, keywords | {"forecast_slots": ahead}, wrap)
+    else:
+        clock = Clock.of_episode(day_start, now, shape.slots, shape.slot_minutes)
+    energy_kwh = {car.on(clock, start is None): car.energy_kwh for car in plugged}
+    energy_kwh |= battery_of(site, shape.problem.kind, clock.slots, battery_soc)
+    names = [*(site.charger_names or map(str, range(site.chargers))), "battery"][: shape.chargers]
+    notes += _notes_on_cars(plugged, clock, names, rolling)
+
     fresh = {key: s for key, s in (("prices", prices), ("base_load", base_load)) if s is not None}
-    scenario = scenario_without_cars(source, clock, fresh, notes).replace(sessions=[*held_kwh])
-    if env_keywords.get("rho") is None:  # fresh prices may make a kWh dearer than the site's do
+    needed_slots = max((session.departure for session in energy_kwh), default=clock.slot + 1)
+    outlook = Outlook(
+        source, clock, day_start.replace(second=0, microsecond=0), needed_slots, notes
+    )
+    scenario = outlook.scenario(study.env.scenario, fresh).replace(sessions=[*energy_kwh])
+    if keywords.get("rho") is None:  # fresh prices may make a kWh more costly than the site's do
         rho = scenario.replace(problem={"kind": shape.problem.kind}).problem.rho
         scenario = scenario.with_problem(rho=max(rho, shape.problem.rho))
+    if prices is not None and shape.problem.kind == "load_flattening" and not scenario.costs:
+        notes.append('Prices have no effect on the cost of load_flattening; give problem="bill".')
     if peak_kw is None:
         peak_kw = scenario.base_load_kw[: clock.slot].max(initial=0)
-        if scenario.demand_charge and shape.problem.definition.shows_tariff and clock.slot:
+        if scenario.demand_charge and "demand" in scenario.terms and (rolling or clock.slot):
             notes.append("peak_kw: unknown, so the chargers count as idle until now.")
     peak_kw = max(check_number(peak_kw, "peak_kw"), scenario.previous_peak_kw)
 
-    begin = partial(_reach_state, scenario, clock.slot, held_kwh, peak_kw)
-    (infos,), _ = player.play([Episode(0, None, begin)])
+    player, least_kw = study.players["policy"], _least_kw(plugged, clock, at_once=rolling)
+    player.env = env = PresentEnv(player.env, scenario, clock.slot, energy_kwh, peak_kw, least_kw)
+    player.play([Episode(0)])
     if player.failures:
-        notes.append("The policy found no plan in some slots, and fell back to a rule there.")
-    if (short_kwh := sum(info["shortfall"] for info in infos) / scenario.problem.rho) > 0.01:
+        notes.append("The policy found no plan in some slots, and followed a simple rule there.")
+    return _set_points(env, scenario, clock, plugged, names, notes)
+
+
+def _is_made_here(policy: PolicyLike) -> bool:
+    """Whether it is a baseline's name or a `Policy` class, which suits any problem and horizon."""
+    if isinstance(policy, str):
+        return not policy.startswith("agent")
+    return isinstance(policy, type) and issubclass(policy, Policy)
+
+
+def _least_kw(cars: Sequence[Car], clock: Clock, at_once: bool) -> dict[int, float]:
+    """A car that is due and lacks energy is not discharged. With `at_once`, it gets its need."""
+    least_kw = {}
+    for car in cars:
+        session, need_kwh = car.session, car.session.target_kwh - car.energy_kwh
+        if car.is_due(clock) and need_kwh > 0:
+            need_kw = need_kwh / session.charge_efficiency * 60 / clock.slot_minutes
+            least_kw[session.charger] = at_once * min(need_kw, session.max_power_kw)
+    return least_kw
+
+
+def _notes_on_cars(
+    cars: Sequence[Car], clock: Clock, names: Sequence[str], rolling: bool
+) -> Iterator[str]:
+    if due := [names[car.session.charger] for car in cars if car.is_due(clock)]:
+        yield (
+            f"At chargers [{', '.join(due)}] the departure is due, so the plan keeps charging and "
+            'expects it after this slot. For a later day, write it like "tomorrow 07:00".'
+        )
+    if late := [names[c.session.charger] for c in cars if clock.slot_of(c.departure) > clock.slots]:
+        yield (
+            f"At chargers [{', '.join(late)}] the stay passes "
+            f"{clock.time_of(clock.slots):%a %H:%M}, when the plan ends, so only a share of the "
+            "need is planned."
+            + ' To plan further, give start="now".'
+            * (clock.slot and not rolling)
+        )
+
+
+def _set_points(
+    env: PresentEnv,
+    scenario: Scenario,
+    clock: Clock,
+    cars: Sequence[Car],
+    names: list[str],
+    notes: list[str],
+) -> SetPoints:
+    """From the env that has been played."""
+    power_kw, ahead = np.round(env.power_kw, 9) + 0.0, slice(clock.slot, env.end)
+    pilots = scenario.pilots(power_kw)
+    notes += filter(None, [pilots.note])
+    if env.forced:
+        notes.append("A limit can only be kept by discharging cars that did not ask for it.")
+    final_kwh = env.batch.state.energy_kwh[0, scenario.rows["charger"]]
+    if (short_kwh := (due_kwh(scenario.rows, clock.slots) - final_kwh).clip(0).sum()) > 0.01:
         notes.append(f"The plan leaves {short_kwh:.2f} kWh undelivered.")
-    power_kw = np.zeros((clock.slots, scenario.chargers))
-    power_kw[clock.slot :] = np.round([info["power_kw"] for info in infos], 9) + 0.0
-    end = min(scenario.rows["departure"].max(initial=clock.slot + 1), clock.slots)
-    plan_kw, plan_a = power_kw[clock.slot : end], scenario.current_a(power_kw)[clock.slot : end]
-    times = [clock.time_of(slot) for slot in range(clock.slot, end)]
-    departures = {car.charger: clock.time_of(car.departure) for car in held_kwh}
-    present = plan_kw[0], plan_a[0], infos[0]["requested_kw"]
-    return SetPoints(*present, times, plan_kw, plan_a, departures, notes)
-
-
-def _notes(cars: list[Session], clock: Clock) -> Iterator[str]:
-    if due := [car.charger for car in cars if (car.stated_departure or 0) <= clock.slot]:
-        yield f"At chargers {due} the departure is due, so the plan expects it after this slot."
-    if late := [car.charger for car in cars if car.departure > clock.slots]:
-        end = f"{clock.time_of(clock.slots):%a %H:%M}"
-        yield f'At chargers {late} the stay passes {end}, when the plan ends; try the start "now".'
-
-
-def _reach_state(
-    scenario: Scenario, slot: int, held_kwh: dict[Session, float], peak_kw: float, env: Any
-) -> np.ndarray:
-    """Play any actions up to `slot`, then overwrite all that they left behind."""
-    env.reset(seed=0, options={"scenario": scenario})
-    for _ in range(slot):
-        env.step(np.zeros(env.action_space.shape))
-    batch, observation = env.batch, env.batch.new_observation()
-    for car, energy_kwh in held_kwh.items():
-        batch.state.energy_kwh[0, car.charger] = energy_kwh
-    batch.state.episodes["peak_kw"] = peak_kw
-    batch.observe(observation)
-    return observation[0]
+    sessions = {session.charger: session for session in scenario.sessions}
+    return SetPoints(
+        power_kw=power_kw[clock.slot],
+        current_a=pilots.current_a[clock.slot],
+        requested_kw=env.requested_kw[clock.slot],
+        times=clock.edges[ahead],
+        plan_kw=power_kw[ahead],
+        plan_a=pilots.current_a[ahead],
+        departures={n: clock.time_of(session.departure) for n, session in sessions.items()},
+        notes=notes,
+        problem=scenario.problem.kind,
+        charger_names=names,
+        capacity_kwh={n: session.capacity_kwh for n, session in sessions.items()},
+        target_soc={n: s.target_kwh / s.capacity_kwh for n, s in sessions.items()},
+        assumed={car.session.charger: car.assumed for car in cars},
+    )

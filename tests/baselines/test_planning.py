@@ -6,9 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from stable_baselines3 import PPO
 
-from agents import CarVecEnv, load_policy
 from baselines import make_policy
 from baselines.planning import plan
 from baselines.planning.clock import read_time
@@ -66,6 +64,10 @@ def state_of(scenario, powers_kw):
 )
 def test_a_state_from_the_middle_of_an_episode_gives_the_envs_own_action(name, keywords):
     keywords = keywords | {"chargers": 6, "slot_minutes": 60}
+    if name != "mpc":
+        from stable_baselines3 import PPO
+
+        from agents import CarVecEnv, load_policy
     if name == "per-car":
         env = gym.make("V2GLearn-v0", control="charger", **keywords)
         policy = PPO("MlpPolicy", CarVecEnv(1, **keywords), seed=0, device="cpu")
@@ -85,7 +87,9 @@ def test_a_state_from_the_middle_of_an_episode_gives_the_envs_own_action(name, k
     observation = step[0]
     state = state_of(env.unwrapped.scenario, np.array(powers_kw))
     info = env.step(act(observation))[-1]
-    set_points = plan(policy, **state, **keywords)
+    # A trained policy plays the site's day by itself; a baseline would look further ahead.
+    start = env.unwrapped.scenario.start if name == "mpc" else None
+    set_points = plan(policy, start=start, **state, **keywords)
     assert len(state["cars"]) > 1 and np.abs(info["power_kw"]).sum() > 1
     assert set_points.power_kw == pytest.approx(info["power_kw"], abs=2e-3)
     assert set_points.requested_kw == pytest.approx(info["requested_kw"], abs=2e-3)
@@ -146,6 +150,7 @@ def test_a_night_with_a_clock_change_is_an_hour_shorter(tmp_path):
 def test_what_is_assumed_is_said():
     cars = [CAR | {"arrival": "8:00", "departure": "9:00"}, CAR | {"charger": 1, "need_kwh": 9}]
     where = {"site": "public", "problem": "bill", "chargers": 2, "slot_minutes": 60}
+    where["start"] = "04:00"
     result = plan("uncontrolled", cars=cars, now="Tue 18:00", prices=[0.2, 0.3], **where)
     for words in ("[0] the departure", "[1] the stay", "last value is held", "typical", "peak_kw"):
         assert sum(words in note for note in result.notes) == 1
@@ -164,9 +169,15 @@ def test_what_is_assumed_is_said():
         ({"arrival": "tomorrow 1:00"}, {}, "only cars plugged in"),
         ({"departur": "7:00"}, {}, "did you mean 'departure'"),
         ({}, {"cars": [CAR, CAR]}, "has a car already"),
-        ({}, {"prices": [0.1] * 24}, "may start now or at 12:00"),
+        ({}, {"prices": [0.1] * 24, "start": "12:00"}, "may start now or at 12:00"),
         ({}, {"battery": {"capacity_kwh": 5, "power_kw": 5}}, "battery_soc"),
-        ({}, {"slots": 3}, "outside the episode"),
+        ({}, {"slots": 3, "start": "12:00"}, "outside the episode"),
+        ({}, {"prices": pd.Series([0.1, 0.2], ["cheap", "costly"])}, "does not give clear times"),
+        (
+            {},
+            {"prices": pd.Series([0.1, 0.2], ["04/03/25 18:00", "04/03/25 19:00"])},
+            "clear times",
+        ),
         ({}, {"policy": "optimal"}, "needs to know the future"),
     ],
 )

@@ -6,7 +6,14 @@ import numpy as np
 
 from v2g_gym.data.cell_text import fold, squash, words_of
 from v2g_gym.data.columns.session_columns import meter_readings, recognise
-from v2g_gym.data.columns.units import PRICE_WORDS, carbon_unit, currency_in, load_unit, price_unit
+from v2g_gym.data.columns.units import (
+    PRICE_WORDS,
+    carbon_unit,
+    currency_in,
+    load_unit,
+    price_unit,
+    unit_columns,
+)
 from v2g_gym.data.intervals import DAY_US, HOUR_US, MINUTE_US
 from v2g_gym.data.table import Table
 from v2g_gym.data.times.stamps import describe, holds_ranges, read_stamps
@@ -26,7 +33,8 @@ def possible_kinds(table: Table, columns: list[str], unit: str) -> list[str]:
         return ["sessions"]
     names = [table.find(column, "column") for column in columns] or list(table.columns)
     stays = ["sessions"] * (not columns and _may_hold_stays(table))
-    for texts in ([unit], names, table.title):
+    in_rows = [text for name in unit_columns(table) for text in table.sample(name)]
+    for texts in ([unit], names, table.title, in_rows):
         loads = list(filter(load_unit, texts))
         priced = any(price_unit(t) or PRICE_WORDS.search(fold(t)) and t not in loads for t in texts)
         if priced:

@@ -154,14 +154,17 @@ def given_unit(
     return unit._replace(name=text, currency=text[:3]) if unknown else unit
 
 
+def unit_columns(table: Table) -> list[str]:
+    return [n for n in table.columns if _UNIT_COLUMNS & {*words_of(n)} and table.kind(n) == "text"]
+
+
 def find_unit(
     table: Table, name: str, affix: str, parse: Parser, given: Unit | None
 ) -> tuple[Unit | None, str]:
     """The unit of a column and its origin: the setting, cells, header, unit column or title."""
     places = {"the cells": [affix], "the header": [name if parse(name) else f"{affix} {name}"]}
-    for other in table.columns:
-        if _UNIT_COLUMNS & set(words_of(other)) and table.kind(other) == "text":
-            places[f"the column {toml(other)}"] = sorted(set(table.texts(other)) - {""})[:100]
+    for other in unit_columns(table):
+        places[f"the column {toml(other)}"] = sorted(set(table.texts(other)) - {""})[:100]
     places["the title"] = list(filter(parse, table.title))
     for place, texts in places.items():
         if not (units := list(filter(None, map(parse, texts)))):
