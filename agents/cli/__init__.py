@@ -56,7 +56,7 @@ def _v2g(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Vehicle-to-grid charging: policies against the exact optimum."""
+    """Train, score and run policies for vehicle-to-grid charging."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -11,8 +11,13 @@ from v2g_gym.errors import check_choice
 _PACKAGE = Path(__file__).parents[1]
 
 
-def examples(name: Annotated[str | None, typer.Argument(help="The one to print.")] = None) -> None:
-    """List the example scripts, or print one: v2g examples plain_ppo > plain_ppo.py."""
+def examples(
+    name: Annotated[str | None, typer.Argument(help="Print this example.")] = None,
+) -> None:
+    """List the example scripts, or print one.
+
+    To get a copy, run v2g examples plain_ppo > plain_ppo.py.
+    """
     installed, in_checkout = _PACKAGE / "examples", _PACKAGE.parent / "examples"
     folder = installed if installed.is_dir() else in_checkout
     scripts = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.py"))}

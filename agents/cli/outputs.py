@@ -13,17 +13,17 @@ from v2g_gym import InputError
 from v2g_gym.files import check_writable, is_stream, same_file
 
 # The existing files that the running command is going to replace.
-_doomed: ContextVar[list[Path] | None] = ContextVar("doomed", default=None)
+_to_replace: ContextVar[list[Path] | None] = ContextVar("to_replace", default=None)
 
 
 @contextmanager
 def guarding_inputs() -> Iterator[None]:
     """The span of one command, within which `check_outputs` watches what is opened."""
-    token = _doomed.set([])
+    token = _to_replace.set([])
     try:
         yield
     finally:
-        _doomed.reset(token)
+        _to_replace.reset(token)
 
 
 def check_outputs(
@@ -42,7 +42,7 @@ def check_outputs(
     taken = [Path(path) for path in inputs if path is not None]
     # Weights are opened outside Python, where `_refuse_reading` does not see it.
     taken += [weights for path in taken for weights in _weights_in(path)]
-    doomed = _doomed.get()
+    to_replace = _to_replace.get()
     for path in filter(None, [*outputs, appended]):
         check_writable(path)
         if is_stream(path) and not path.is_file():
@@ -50,9 +50,14 @@ def check_outputs(
         if any(same_file(path, other) for other in taken):
             raise _taken(path)
         taken.append(path)
-        if doomed is not None and path is not appended and path.exists():
+        if to_replace is not None and path is not appended and path.exists():
             _watch_opening()
-            doomed.append(path)
+            to_replace.append(path)
+
+
+def check_picture(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path}: give a name that ends in .png, .svg or .pdf")
 
 
 def _weights_in(path: Path) -> list[Path]:
@@ -69,9 +74,9 @@ def _watch_opening() -> None:
 
 
 def _refuse_reading(event: str, arguments: tuple[Any, ...]) -> None:
-    if event == "open" and (doomed := _doomed.get()):
+    if event == "open" and (to_replace := _to_replace.get()):
         opened, _, flags = arguments
         if not isinstance(opened, int) and not flags & os.O_WRONLY:
-            for path in doomed:
+            for path in to_replace:
                 if same_file(os.fsdecode(opened), path):
                     raise _taken(path)

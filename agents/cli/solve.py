@@ -12,8 +12,8 @@ import numpy as np
 import typer
 
 from agents.cli import options
-from agents.cli.outputs import check_outputs
-from v2g_gym import InputError, Scenario
+from agents.cli.outputs import check_outputs, check_picture
+from v2g_gym import Scenario
 from v2g_gym.engine.keywords import has_splits
 from v2g_gym.files import write_text
 from v2g_gym.model.charger import is_discrete
@@ -23,10 +23,16 @@ if TYPE_CHECKING:
 
 
 def solve(
-    scenario: Annotated[Path | None, typer.Argument(help="A scenario file, or use --site.")] = None,
+    scenario: Annotated[
+        Path | None, typer.Argument(help="Solve this scenario file, or use --site.")
+    ] = None,
     site: options.Site = None,
-    day: Annotated[str | None, typer.Option(help="A recorded site's day, as 2019-10-27.")] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Draws the day and what was not measured.")] = 0,
+    day: Annotated[
+        str | None, typer.Option(help="Solve this day of a recorded site, as in 2019-10-27.")
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(min=0, help="The seed draws the day, and what was not measured.")
+    ] = 0,
     problem: options.Problem = None,
     chargers: options.Chargers = None,
     rho: options.Rho = None,
@@ -34,19 +40,20 @@ def solve(
     cost: options.Costs = None,
     settings: options.Settings = None,
     solver: Annotated[
-        str, typer.Option(help="cvxpy, structured (faster), or auto: that for large scenarios.")
+        str, typer.Option(help="The solver is cvxpy, structured (which is faster), or auto.")
     ] = "auto",
     out: Annotated[
         Path | None, typer.Option("--out", "--csv", "-o", help="Write the schedule as CSV.")
     ] = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the schedule: PNG, SVG or PDF.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw the schedule, as PNG, SVG or PDF.")
+    ] = None,
     save_scenario: Annotated[Path | None, typer.Option(help="Write the scenario file.")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Find the optimal schedule of a scenario file or of one day of a site."""
+    """Find the optimal schedule of one scenario or day."""
     check_outputs([out, plot, save_scenario], [scenario, site])
-    if plot is not None and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"{plot}: give a name that ends in .png, .svg or .pdf")
+    check_picture(plot)
     given = {"problem": problem, "chargers": chargers, "rho": rho, "priority": priority}
     costs = options.cost_tables(cost)
     keywords = options.env_keywords(settings, scenario=scenario, site=site, costs=costs, **given)
@@ -70,6 +77,8 @@ def solve(
     print(_json(env.scenario, best) if as_json else _text(env.scenario, best))
     if reason := baselines.why_undelivered(env.scenario, best):
         print(reason, file=sys.stderr if as_json else sys.stdout)
+    if (out is not None or as_json) and (note := env.scenario.pilots(best.power_kw).note):
+        print(note, file=sys.stderr)
     if out is None and not as_json:
         print("add --out FILE.csv to write the schedule", file=sys.stderr)
 
@@ -98,14 +107,14 @@ def schedule_csv(scenario: Scenario, best: "Solution") -> str:
 
 
 def _binding(best: "Solution") -> dict[str, np.ndarray]:
-    """The shadow prices of the grid limits that cost something, dearest first."""
+    """The shadow prices of the grid limits that cost something, the most costly first."""
     saved = {name: prices.sum() for name, prices in best.grid_shadow_price.items()}
     names = sorted(saved, key=saved.__getitem__, reverse=True)
     return {name: best.grid_shadow_price[name] for name in names if saved[name] > 1e-5}
 
 
 def _json(scenario: Scenario, best: "Solution") -> str:
-    fields = {"format": 1, **vars(best), "current_a": scenario.current_a(best.power_kw)}
+    fields = {"format": 2, **vars(best), **scenario.pilots(best.power_kw)._asdict()}
     return json.dumps(fields, default=lambda array: array.tolist())
 
 

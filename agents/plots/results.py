@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from agents.plots.figure import Plot, plain
 from baselines import Evaluation
 from baselines.evaluation.study import UNCONTROLLED
-from baselines.evaluation.table import Row, amount, cost_cells, percent
+from baselines.evaluation.table import Row, amount, gap_text, interval_text
 from v2g_gym import InputError
 from v2g_gym.render import style
 
@@ -27,7 +27,7 @@ def plot_gaps(evaluation: Evaluation, problem: str | None = None) -> Figure:
     Raises:
         InputError: the evaluation does not hold exactly one such problem.
     """
-    rows = [row for row in _rows(evaluation, problem) if row["gap"] is not None]
+    rows = [row for row in rows_of(evaluation, problem) if row["gap"] is not None]
     figure, (axes,) = _by_policy(rows, 1)
     for place, row in enumerate(rows):
         ends = [row["gap"] if row[end] is None else row[end] for end in ("gap_low", "gap_high")]
@@ -39,10 +39,8 @@ def plot_gaps(evaluation: Evaluation, problem: str | None = None) -> Figure:
             0, 100 * rows[0]["unavoidable_gap"], color="0.9", zorder=0, label="unavoidable"
         )
         axes.legend(loc="lower left", frameon=False)
-    axes.set_xscale("symlog", linthresh=1, linscale=0.5)
     ends = [100 * row[k] for row in rows for k in ("gap", "gap_low", "gap_high") if row[k]]
-    axes.set_xlim(min([0, *ends]) * 1.5 - 0.1, 1.3 * max([100, *ends]))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _NUMBERS(value)))
+    gap_axis(axes, "x", [0, *ends])
     axes.set_xlabel("gap (%; 0 is the optimum, 100 is uncontrolled; logarithmic above 1)")
     # The numbers stand in the margin, where no line crosses them.
     margin = axes.secondary_yaxis("right")
@@ -54,11 +52,20 @@ def plot_gaps(evaluation: Evaluation, problem: str | None = None) -> Figure:
 
 def _gap_text(row: Row) -> str:
     spread = row["gap_low"] != row["gap_high"]
-    return percent(row["gap"]) + (f"  ({cost_cells(row)['95% interval']})" if spread else "")
+    return gap_text(row) + (f"  ({interval_text(row)})" if spread else "")
+
+
+def gap_axis(axes: Axes, which: str, percents: Sequence[float]) -> None:
+    """Scale the "x" or "y" axis for gaps: linear up to 1%, and logarithmic above."""
+    low = min([100, *percents])
+    limits = low / 1.5 if low > 1.5 else min(low, 0) * 1.5 - 0.1, 1.3 * max([100, *percents])
+    getattr(axes, f"set_{which}scale")("symlog", linthresh=1, linscale=0.5)
+    axes.set(**{f"{which}lim": limits})
+    getattr(axes, f"{which}axis").set_major_formatter(FuncFormatter(lambda gap, _: _NUMBERS(gap)))
 
 
 def plot_terms(evaluation: Evaluation, problem: str | None = None) -> Figure:
-    """Where each policy loses: its mean of each cost term, less the optimum's.
+    """Where each policy loses: its mean of each cost term, minus the optimum's.
 
     The scale is logarithmic, so that good policies can be told apart beside very poor ones.
 
@@ -69,7 +76,7 @@ def plot_terms(evaluation: Evaluation, problem: str | None = None) -> Figure:
     Raises:
         InputError: the evaluation does not hold exactly one such problem.
     """
-    best, *rows = _rows(evaluation, problem)
+    best, *rows = rows_of(evaluation, problem)
     above = {
         term: np.array([row["terms"][term] - value for row in rows])
         for term, value in best["terms"].items()
@@ -87,7 +94,7 @@ def plot_terms(evaluation: Evaluation, problem: str | None = None) -> Figure:
         _logarithmic(axes, values, linear)
         axes.set_title(f"{term}\n(optimum: {amount(best['terms'][term])})", fontsize=10)
     figure.supxlabel(
-        f"mean cost an episode, less the optimum's (logarithmic beyond ±{_NUMBERS(linear)})",
+        f"mean cost per episode, minus the optimum's (logarithmic beyond ±{_NUMBERS(linear)})",
         fontsize=10,
     )
     return figure
@@ -118,8 +125,8 @@ def _signed(value: float) -> str:
     return text if text.strip("+-0.") else "0"
 
 
-def _rows(evaluation: Evaluation, problem: str | None) -> list[Row]:
-    """The optimum's comes first."""
+def rows_of(evaluation: Evaluation, problem: str | None) -> list[Row]:
+    """The rows of one problem. The optimum's comes first."""
     problems = [trial.problem for trial in evaluation.trials]
     if problem is None and len(problems) == 1:
         return evaluation.results

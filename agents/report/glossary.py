@@ -20,26 +20,27 @@ PROBLEMS = {
 
 COLUMNS = {
     "95% interval": "Where the gap over very many such episodes probably lies.",
-    "avoidable": "The most gap that a policy which cannot see departures could still shed.",
-    "its 95% interval": "That of the avoidable gap.",
+    "avoidable": "The most gap that a policy which cannot see departures could still remove.",
+    "its 95% interval": "The interval of the avoidable gap.",
     "flattening": "The square of the total load (base load plus chargers), summed over time.",
     "degradation": "Battery wear: the square of each car's power, weighted.",
-    "cost_saving": "The energy bought less that sold, priced relative to the highest price.",
+    "cost_saving": "The energy bought minus that sold, priced relative to the highest price.",
     "priority_charging": "The energy that cars are still waiting for, summed over time.",
     "battery_saving": "Battery wear: the square of each car's power, weighted.",
-    "energy": "What the site pays for imports, less what its exports earn.",
+    "energy": "What the site pays for imports, minus what its exports earn.",
     "demand": "The demand charge: a price for each kW of the highest load above the previous peak.",
     "carbon": "The carbon price times the emissions of the imported energy.",
     "wear": "Battery wear: a price for each kWh discharged.",
     "shortfall": "rho times the kWh by which cars fall short of their targets.",
-    "short kWh": "The energy missing from cars' targets when they leave or the episode ends.",
+    "kWh short": "The energy missing from cars' targets when they leave or the episode ends.",
     "served": (
-        f"The share of cars that come within {SERVED_WITHIN_KWH} kWh of their target. A car that "
-        "stays past the episode's end is due its pro rata share."
+        f"The share of cars that come within {SERVED_WITHIN_KWH} kWh of their target, or within "
+        "what one current step delivers in a slot. A car that stays past the episode's end is due "
+        "a share of its energy, in proportion to the time."
     ),
-    "peak kW": "The highest total load: base load plus chargers.",
+    "mean peak kW": "The mean over episodes of the highest load, base load plus chargers.",
     "cars' bill": (
-        "The price of what the cars charge, less what their discharge earns, in the currency of "
+        "The price of what the cars charge, minus what their discharge earns, in the currency of "
         "the site's prices."
     ),
     "meter bill": (
@@ -51,7 +52,7 @@ COLUMNS = {
     "discharged kWh": "The energy taken out of cars.",
     "full cycles": "The energy into and out of each car over twice its capacity, summed over cars.",
     "ms/decision": "The time that the policy takes for one slot.",
-    "worst car's short kWh": "What the worst-served car of an episode lacks.",
+    "worst car's kWh short": "What the worst-served car of an episode lacks.",
     "starts": "How often a car begins to charge.",
     "corrected kWh": "The energy by which the applied powers differ from the policy's requests.",
     "slots over a limit": "How often its requests, cut to each car's range, broke a shared limit.",
@@ -61,7 +62,10 @@ COLUMNS = {
 
 POLICIES = {
     "optimal": "The best schedule within the limits, when the whole episode is known in advance.",
-    "mpc_survival": "Model predictive control for the cars to come and for uncertain departures.",
+    "mpc_survival": (
+        "The recommended baseline: model predictive control that allows for the cars to come and "
+        "for uncertain departures."
+    ),
     "mpc_expected": "Model predictive control that also plans for the cars it expects to come.",
     "mpc": "Model predictive control: optimises for the cars present, and again on any news.",
     "valley_filling": "Car by car, charges when the total load is lowest.",

@@ -15,8 +15,9 @@ from agents.plots.figure import as_png
 from agents.report import glossary
 from baselines import POLICIES, Evaluation
 from baselines.evaluation import table
-from baselines.evaluation.results import Trial
 from baselines.evaluation.study import OPTIMAL, UNCONTROLLED
+from baselines.evaluation.summary import conclusion
+from baselines.evaluation.trial import Trial
 from v2g_gym import __version__
 from v2g_gym.files import PathLike, write_text
 from v2g_gym.render.style import day_name
@@ -47,11 +48,14 @@ def write_report(evaluation: Evaluation, path: PathLike, command: str | None = N
 def _section(trial: Trial) -> dict[str, Any]:
     alone, run = Evaluation((trial,)), trial.settings()
     rows, featured = alone.results, _featured(alone)
-    regrets = trial.regrets(featured)
+    # Of several seeds, the pictures show the median one.
+    seeds = sorted(trial.seeds(featured), key=lambda seed: trial.regrets(seed).sum())
+    shown = seeds[len(seeds) // 2]
+    regrets = trial.regrets(shown)
     # A day without cars is neither typical nor worth a picture.
-    busy = np.flatnonzero(trial.values(featured, "cars"))
+    busy = np.flatnonzero(trial.values(shown, "cars"))
     ranked = busy[np.argsort(regrets[busy], kind="stable")] if len(busy) else [0]
-    span = "day" if run["slots"] * run["slot_minutes"] == 24 * 60 else "episode"
+    span = table.span(run)
     picks = {f"A typical {span}": ranked[(len(ranked) - 1) // 2], f"The worst {span}": ranked[-1]}
     tables = [list(map(cells, rows)) for cells in table.TABLES]
     columns = glossary.COLUMNS | {
@@ -67,8 +71,10 @@ def _section(trial: Trial) -> dict[str, Any]:
         "notes": table.notes(run, rows),
         "gaps": _image(plot_gaps(alone)) if rows[0]["gap"] is not None else None,
         "terms": _image(plot_terms(alone)),
+        "conclusion": conclusion(trial),
         "featured": featured,
-        "days": [_day(trial, title, int(episode), featured) for title, episode in picks.items()],
+        "shown": shown,
+        "days": [_day(trial, title, int(episode), shown) for title, episode in picks.items()],
     }
 
 

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines.evaluation.play import Episode
-from baselines.evaluation.player import Wrap
 from baselines.evaluation.study import Run, Study
+from baselines.evaluation.training import Declared
+from baselines.policy import PolicyLike, Wrap
+from v2g_gym import InputError
 from v2g_gym.engine.simulate import stored_energy_kwh
 from v2g_gym.errors import check_integer
 from v2g_gym.model.problem import due_kwh
@@ -16,11 +18,11 @@ from v2g_gym.model.problem import due_kwh
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 2  # of all files of results
+FORMAT = 3  # of all files of results
 
 
 def trajectory(
-    policy: Any,
+    policy: PolicyLike | Declared,
     seed: int = 0,
     *,
     day: str | date | int | None = None,
@@ -30,7 +32,7 @@ def trajectory(
     """One episode of one policy, with a row for each slot and charger.
 
     Args:
-        policy: anything that `evaluate` takes, or "optimal".
+        policy: anything that `evaluate` takes as one policy, or "optimal".
         seed: the episode is that of `reset(seed=seed)`.
         day: a recorded site's day, as "2019-10-27", or a position in a list of scenarios.
         wrap: as for `evaluate`.
@@ -43,7 +45,8 @@ def trajectory(
         `base_load_kw`, `site_min_kw`, `site_max_kw` and `current_a` (the set-point on each phase).
         A car's values are missing where the charger is vacant. With a grid, `grid_limit` names
         the slot's tightest limit, and `grid_load_share` is the share of its room in use. `attrs`
-        has the episode's `cost` and `terms`, and how the policy was `played`.
+        has the episode's `cost` and `terms`, how the policy was `played`, and `withheld_kwh`,
+        the charging that `current_a` cannot deliver without breaking a limit.
 
     Raises:
         InputError: as `evaluate` does.
@@ -52,6 +55,9 @@ def trajectory(
     if isinstance(day, str | date):
         env_keywords = {"split": "all", **env_keywords}
     study = Study({name: policy}, 0, env_keywords, wrap)
+    if study.seeds:
+        raise InputError("a trajectory shows one policy; give one seed of the list")
+    study.warn()
     frame = _slots(study.play(name, [Episode(check_integer(seed, "seed", 0), day)])[0])
     frame.attrs["played"] = study.players[name].played if name in study.players else None
     return frame
@@ -77,6 +83,7 @@ def _slots(run: Run) -> "pd.DataFrame":
     slot, charger = np.indices(run.power_kw.shape).reshape(2, -1)
     session = scenario.by_charger(np.arange(len(rows)), -1).ravel()
     start, step = scenario.start, timedelta(minutes=scenario.slot_minutes)
+    pilots = scenario.pilots(run.power_kw)
     frame = pd.DataFrame(
         {
             "slot": slot,
@@ -93,7 +100,7 @@ def _slots(run: Run) -> "pd.DataFrame":
             "base_load_kw": scenario.base_load_kw[slot],
             "site_min_kw": scenario.limits_kw[0, slot],
             "site_max_kw": scenario.limits_kw[1, slot],
-            "current_a": scenario.current_a(run.power_kw).ravel(),
+            "current_a": pilots.current_a.ravel(),
         }
     )
     if scenario.grid:
@@ -102,6 +109,7 @@ def _slots(run: Run) -> "pd.DataFrame":
         frame["grid_limit"] = np.array([each.name for each in scenario.grid])[share.argmax(0)[slot]]
         frame["grid_load_share"] = share.max(axis=0)[slot]
     frame.attrs = {"cost": run.record["cost"], "terms": dict(run.record["terms"])}
+    frame.attrs["withheld_kwh"] = float(pilots.withheld_kwh.sum())
     return frame
 
 

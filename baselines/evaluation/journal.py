@@ -4,17 +4,18 @@ import json
 import logging
 import math
 from collections.abc import Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from baselines.catalog import LEARNING
 from baselines.evaluation.identity import Fingerprint, digest
 from baselines.evaluation.study import OPTIMAL, Record, Study
 from v2g_gym import InputError, __version__
 from v2g_gym.engine.simulate import simulate
 from v2g_gym.files import PathLike, check_writable, is_stream
+from v2g_gym.sites.source import content_digest
 
 log = logging.getLogger("v2g_gym")
 _HEADER = json.dumps({"v2g_gym_evaluation_checkpoint": True, "format": 1})
@@ -27,8 +28,8 @@ _OUTCOMES = (
 class Journal:
     """JSON lines of [key, entry], of which the last for a key counts; a null entry withdraws.
 
-    A key is a digest of the version, the episode, the policy and how it plays. No digest sees all
-    that a policy depends on, so `finished` also plays one stored episode again.
+    A key is a digest of the version, the site, the episode, the policy and how it plays. No digest
+    sees all that a policy depends on, so `finished` also plays one stored episode again.
     """
 
     def __init__(self, path: PathLike, study: Study) -> None:
@@ -36,6 +37,9 @@ class Journal:
         self._prints = {name: _fingerprint(study, name) for name in study.names}
         self._steady: dict[str, dict[str, str | None]] = {}
         self._episodes: dict[int, str] = {}
+        # The bound, some policies and some views depend on the site's other episodes too.
+        layout = [getattr(study.env.layout, each.name) for each in fields(study.env.layout)]
+        self._env_key = study.env.batch.source.digest, content_digest(layout)
         check_writable(path)
         if is_stream(path):
             raise InputError(f"{path} is a pipe or device; a checkpoint needs a file of its own")
@@ -89,7 +93,7 @@ class Journal:
         if number not in self._episodes:
             study = self._study
             scenario = study.scenario(study.episode(number))
-            run = [__version__, study.seed, number, study.env.layout, scenario.to_dict()]
+            run = [__version__, study.seed, number, self._env_key, scenario.to_dict()]
             if scenario.costs:  # a term may read what no digest sees, such as a file
                 shape = scenario.slots, scenario.chargers
                 run.append(simulate(scenario, np.random.default_rng(0).normal(2, 5, shape)).terms)
@@ -119,7 +123,7 @@ def _fingerprint(study: Study, name: str) -> Fingerprint:
         return Fingerprint(source.shape.costs)
     policy: Any = getattr(player.given, "fingerprint", None) or player.members
     if isinstance(player.given, str):
-        policy = player.given, player.given in LEARNING and source.digest
+        policy = player.given
     how = player.played["view"], player.played["guard"], player.wrap, player.statistics
     return Fingerprint(source.shape.costs, policy, how)
 

@@ -40,6 +40,9 @@ def schedule_metrics(scenario: Scenario, power_kw: np.ndarray) -> dict[str, floa
     owed_kwh = due_kwh(rows, scenario.slots)
     short_kwh = np.maximum(0, owed_kwh - energy_kwh[last_slot, rows["charger"]])
     charged_kwh, discharged_kwh = h * power_kw.clip(min=0).sum(1), -h * power_kw.clip(max=0).sum(1)
+    # A charger with current steps cannot deliver less than one step for one slot.
+    step_kwh = h * rows["step_kw"] * rows["charge_efficiency"]
+    served = (short_kwh <= SERVED_WITHIN_KWH) | (short_kwh < step_kwh - 1e-9)
     cycles = starts = 0.0
     for car in compress(scenario.sessions, is_car):
         path_kwh = energy_kwh[car.arrival : car.departure, car.charger]
@@ -48,7 +51,7 @@ def schedule_metrics(scenario: Scenario, power_kw: np.ndarray) -> dict[str, floa
         starts += np.count_nonzero(np.diff(charging, prepend=0) == 1)
     metrics = {
         "cars": len(rows),
-        "cars_served": np.count_nonzero(short_kwh <= SERVED_WITHIN_KWH),
+        "cars_served": np.count_nonzero(served),
         "requested_kwh": np.maximum(0, owed_kwh - rows["initial_kwh"]).sum(),
         "shortfall_kwh": short_kwh.sum(),
         "worst_shortfall_kwh": short_kwh.max(initial=0),

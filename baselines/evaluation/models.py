@@ -10,10 +10,16 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from baselines.envs import batch_of, layout_of
-from baselines.evaluation import checks
 from baselines.evaluation.normalization import Statistics, normalizers
 from baselines.evaluation.play import PolicyError
-from baselines.evaluation.training import AGENT, training_of
+from baselines.evaluation.training import (
+    AGENT,
+    check_observations,
+    check_settings,
+    check_spaces,
+    check_wrappers,
+    training_of,
+)
 from baselines.policy import Policy
 from v2g_gym import InputError
 from v2g_gym.learn import LearnSpace, by_car
@@ -54,7 +60,7 @@ class Member(NamedTuple):
         return action, state
 
     def _named(self, error: Exception, when: str) -> InputError:
-        # A policy that declares its space has been held against the env already.
+        # A policy that has an observation space was already checked against the env.
         misfit = isinstance(error, _ABOUT_SHAPES) and not hasattr(self.model, "observation_space")
         kind = InputError if misfit or isinstance(error, InputError) else PolicyError
         return kind(f"policy {self.name!r}, {when}, raised {type(error).__name__}: {error}")
@@ -155,21 +161,23 @@ def ready(name: str, model: Any, env: Any) -> Any:
     fits = own == (view.keywords if view else {}) and layout.guard >= training.guard
     if training.layout and not fits:
         keywords = "".join(f", {k}={v!r}" for k, v in (own | {"guard": training.guard}).items())
+        env_id = f"V2GLearn-v{own.get('version', 0)}" if own else "V2G-v0"
         raise InputError(
             f"policy {name!r} was trained on another env. Make it as "
-            f"gym.make({'V2GLearn-v0' if own else 'V2G-v0'!r}{keywords}) with your site's "
+            f"gym.make({env_id!r}{keywords}) with your site's "
             "keywords, or load the policy without an env and give it to evaluate or plan"
         )
-    # Where the caller's wrappers change the observations, they see to the statistics too.
+    # If the caller's wrappers change the observations, they must normalise them too.
     changed = bool(normalizers(env)) or single_spaces(env)[0] is not space
     if changed and training.normalised and not normalizers(env):
         raise InputError(f"policy {name!r} was trained under VecNormalize; add it to this env")
     if not (changed or layout.site_chargers or (view and view.control == "car")):
         control = training.control
     spaces, split = spaces_for(env, control)
-    checks.check_settings(name, model, training, getattr(spaces[0], "layout", layout))
-    checks.check_wrappers(name, model, training, spaces, wrapper_names(env))
-    statistics = None if changed else checks.check_observations(name, model, training, spaces[0])
+    check_settings(name, model, training, getattr(spaces[0], "layout", layout))
+    check_wrappers(name, training, env)
+    check_spaces(name, model, training, spaces, bool(wrapper_names(env)))
+    statistics = None if changed else check_observations(name, model, training, spaces[0])
     member, by_stay = Member(name, model, statistics), split and not training.multi_agent
     return Adapted([member], split, env if by_stay else None) if statistics or split else model
 

@@ -1,4 +1,4 @@
-"""Statistics that normalise observations, frozen for scoring, and the signs of their use."""
+"""Statistics that normalise observations, frozen for scoring."""
 
 import copy
 import pickle
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from v2g_gym import InputError
-from v2g_gym.kernel.observe import SITE_VALUES
 from v2g_gym.model.traces import layers
 
 
@@ -59,36 +58,3 @@ def normalizers(env: Any) -> list[Any]:
     """The wrappers of `env` that normalise observations by running statistics."""
     fields = ((layer, getattr(layer, "__dict__", {})) for layer in layers(env))
     return [layer for layer, own in fields if "obs_rms" in own and own.get("norm_obs", True)]
-
-
-def place_of(observation: np.ndarray, shown: Any) -> slice | None:
-    """Where wrappers that stack or extend an observation show it last; None if they change it."""
-    values, size = np.ravel(shown), observation.size
-    if values.dtype.kind == "f":
-        for start in np.flatnonzero(np.isclose(values, observation.flat[0], atol=1e-5))[::-1]:
-            part = values[start : start + size]
-            if len(part) == size and np.allclose(part, observation.ravel(), atol=1e-5):
-                return slice(start, start + size)
-    return None
-
-
-def looks_raw(observations: Any, space: Any, place: slice | None = None) -> bool | None:
-    """Whether a batch, or that place in its rows, is straight from this space, if that shows."""
-    if observations is None:
-        return None
-    if not isinstance(observations, np.ndarray) or observations.dtype.kind != "f":
-        return False
-    observations = observations.reshape(len(observations), -1)[:, place or slice(None)]
-    if observations.shape[1:] != space.shape:
-        return False
-    if hasattr(space, "view"):  # it starts with the clock, unless it is of a vacant charger
-        clocks = observations[observations.any(axis=1), :2]
-        return np.allclose((clocks**2).sum(axis=1), 1, atol=1e-4) if len(clocks) else None
-    layout = space.layout
-    site = dict(zip(SITE_VALUES, observations[:, layout.slices["site"]].T, strict=True))
-    plugged = observations[:, layout.slices["chargers"]][:, :: len(layout.charger_values)]
-    return bool(
-        np.allclose(site["day_sin"] ** 2 + site["day_cos"] ** 2, 1, atol=1e-4)
-        and np.all(site["slot_hours"] > 0)
-        and np.isin(plugged, (0, 1)).all()
-    )

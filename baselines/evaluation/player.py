@@ -1,29 +1,41 @@
 """A policy together with the environment that it plays on."""
 
-import dataclasses
-import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from baselines.catalog import POLICIES, make_policy
-from baselines.evaluation import checks, models
+from baselines.evaluation import models
 from baselines.evaluation.models import Adapted, Member
 from baselines.evaluation.normalization import Statistics, normalizers
 from baselines.evaluation.play import Episode, Recorder, Rollout, play
-from baselines.evaluation.training import AGENT, VEC_NORMALIZE, Training, training_of
-from baselines.policy import Policy
+from baselines.evaluation.table import training_notes
+from baselines.evaluation.training import (
+    AGENT,
+    ASSUMED,
+    CHECKED,
+    DECLARED,
+    VEC_NORMALIZE,
+    VIEW_KEYWORDS,
+    Declared,
+    Training,
+    check_observations,
+    check_settings,
+    check_spaces,
+    check_wrappers,
+    other_settings,
+    setup_status,
+    training_of,
+)
+from baselines.policy import Policy, Wrap
 from v2g_gym import InputError
 from v2g_gym.env import V2GEnv
 from v2g_gym.errors import check_choice, check_keys
-from v2g_gym.learn import V2GLearnEnv, ViewSpec
+from v2g_gym.learn import V2GLearnEnv
 from v2g_gym.model.traces import is_ours, is_sb3, single_spaces, wrapper_names
 from v2g_gym.moved import keep_old_names
-
-log = logging.getLogger("v2g_gym")
-Wrap = Callable[[Any], Any]
-VIEW_KEYWORDS = tuple(field.name for field in dataclasses.fields(ViewSpec))
 
 
 class Player:
@@ -44,6 +56,9 @@ class Player:
         asked: Mapping[str, Any],
         wrap: Wrap | None,
     ) -> None:
+        self._declared = policy if isinstance(policy, Declared) else None
+        stated = self._declared or Declared(policy, None, {})
+        policy, asked = stated.policy, {**asked, **stated.keywords}
         self.name, self.given, is_team = name, policy, isinstance(policy, Mapping)
         self._keywords = {**keywords, **{k: v for k, v in asked.items() if k == "guard"}}
         self.env: Any = V2GEnv(**self._keywords)
@@ -51,11 +66,14 @@ class Player:
         trainings = {label: training_of(label, each) for label, each in self.members.items()}
         self._training = training = max(trainings.values(), key=lambda t: t.layout is not None)
         ours = not (is_team or training.multi_agent) and is_ours(self.members[name])
-        self.wrap = None if ours else wrap
+        self.wrap = stated.wrap or (None if ours else wrap)
         self._beneath: Statistics | None = None  # of a VecNormalize that had wrappers around it
-        self._keywords |= {} if ours else _choose_setup(name, trainings, asked, is_team)
+        if training.view or stated.keywords or not ours:
+            self._keywords |= _choose_setup(name, trainings, asked, stated.keywords, is_team)
         self._control = self._keywords.pop("control", None)
-        self.env = self.env if ours else self._new_env()
+        guard = bool(self._keywords.get("guard"))
+        if self._control not in (None, AGENT) or guard != self.env.layout.guard:
+            self.env = self._new_env()
         self._spaces, self._split = models.spaces_for(self.env, self._control)
         alone = self.wrap is not None or self.env.render_mode is not None
         self.batched = not alone and all(map(_takes_batches, self.members.values()))
@@ -65,7 +83,15 @@ class Player:
         by_stay = self._control == "car" and not (self.batched or training.multi_agent)
         self.policy = Adapted(members, split, self.env if by_stay else None, is_team)
         self.statistics = list(filter(None, [self._beneath, *(m.statistics for m in members)]))
-        self.played = self._describe()
+        # `load_policy` takes our networks out of their models, and keeps how those were trained.
+        of_model = getattr(policy, "trained_on", None)
+        detected = list(filter(None, [of_model])) if ours else list(trainings.values())
+        self.played = self._describe(detected, asked)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a user must know about the policy's training, in whole sentences."""
+        return training_notes({self.name: self.played})
 
     def _new_env(self) -> Any:
         if self._control in (None, AGENT):
@@ -75,25 +101,26 @@ class Player:
         return V2GLearnEnv(control=self._control.replace("car", "charger"), **keywords)
 
     def _fit(self, label: str, training: Training) -> Member:
-        """Hold what a member would see against its training, and add the statistics it lacks."""
-        policy, spaces, wrappers, probe = self.members[label], self._spaces, [], None
-        checks.check_settings(label, policy, training, spaces[0].layout)
+        """Check that a member's evaluation matches its training, and add missing statistics."""
+        policy, spaces, outer, probe = self.members[label], self._spaces, self.env, None
+        check_settings(label, policy, training, spaces[0].layout)
         if self.wrap is not None:
             rollout = self._rollout(self.env, Episode(0))
-            spaces, wrappers = single_spaces(rollout.outer), wrapper_names(rollout.outer)
+            spaces, outer = single_spaces(rollout.outer), rollout.outer
             raw, shown = rollout.recorder.first_observation, rollout.observation
             probe = (self._split(raw)[0], shown[0]) if self._split else (raw, shown)
-        checks.check_wrappers(label, policy, training, spaces, wrappers)
-        if is_sb3(policy) and not training.layout and "guard" not in self._keywords:
-            log.warning("%s shows no guard or view; name its own by guard= and control=", label)
+        if not self._declared:
+            check_wrappers(label, training, outer)
+        wrappers = wrapper_names(outer)
+        check_spaces(label, policy, training, spaces, bool(wrappers))
         if VEC_NORMALIZE in wrappers and (training.normalised or training.statistics):
             return Member(label, policy, None)
-        statistics = checks.check_observations(label, policy, training, self._spaces[0], probe)
+        statistics = check_observations(label, policy, training, self._spaces[0], probe)
         if statistics and not training.normalises_last(policy):
             self._beneath, statistics = statistics, None
         return Member(label, policy, statistics)
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self, trainings: list[Training], asked: Mapping[str, Any]) -> dict[str, Any]:
         """How it plays, as results state it."""
         layout, outer = self.env.layout, self._rollout(self.env, Episode(0)).outer
         view = str(getattr(self._spaces[0], "view", "parallel_env" if self._split else "V2G-v0"))
@@ -102,6 +129,9 @@ class Player:
         )
         normalisers = {f"{type(wrapper).__name__} in wrap" for wrapper in normalizers(outer)}
         normalisers |= {f"VecNormalize from {s.file or 'its live env'}" for s in self.statistics}
+        given = [*asked, *["wrap"] * bool(self.wrap)]
+        found = {DECLARED} if self._declared else {setup_status(t, outer, given) for t in trainings}
+        differences = (other_settings(each, self._spaces[0].layout) for each in trainings)
         return {
             "view": f"{view}, {shared}" if self._split else view,
             "guard": layout.guard,
@@ -110,6 +140,8 @@ class Player:
             "forecast_slots": layout.forecast_slots,
             "action_units": layout.action_units,
             "evidence": self._training.evidence,
+            "setup_status": next((each for each in (ASSUMED, DECLARED) if each in found), CHECKED),
+            "trained_with": next(filter(None, differences), None),
         }
 
     def _rollout(self, env: Any, episode: Episode) -> Rollout:
@@ -164,6 +196,8 @@ def _members(name: str, policy: Any, env: V2GEnv) -> dict[str, Any]:
 
 def _bind(name: str, policy: Any, env: V2GEnv) -> Any:
     """A name, a `Policy` class or a loaded agent becomes the policy for this env."""
+    if isinstance(policy, PurePath) or (isinstance(policy, str) and {*policy} & {*"./"}):
+        raise InputError(f"policy {name!r} is a path; open it with agents.load_policy(path)")
     if isinstance(policy, str):
         return make_policy(check_choice(policy, ("optimal", "agent", *POLICIES), "policy"), env)
     if isinstance(policy, type) and issubclass(policy, Policy):
@@ -182,18 +216,22 @@ def _bind(name: str, policy: Any, env: V2GEnv) -> Any:
 
 
 def _choose_setup(
-    name: str, trainings: dict[str, Training], asked: Mapping[str, Any], is_team: bool
+    name: str,
+    trainings: dict[str, Training],
+    asked: Mapping[str, Any],
+    declared: Mapping[str, Any],
+    is_team: bool,
 ) -> dict[str, Any]:
-    """The guard and view of a user's policy: its own where it shows them, else those asked for."""
+    """A policy's guard and view: as declared for it, or as detected, or as asked for all."""
     view = {key: asked[key] for key in VIEW_KEYWORDS if key in asked}
     setups = []
     for label, training in trainings.items():
-        if training.guard and asked.get("guard") is False:
+        if training.guard and asked.get("guard") is False and "guard" not in training.unsure:
             raise InputError(f"policy {label!r} was trained with guard=True; leave guard=False out")
         if training.layout:
-            own = vars(training.view) | {"action_units": None} if training.view else {}
-            guard = training.guard or asked.get("guard", False)
-            setups.append(own | {"control": training.control, "guard": guard})
+            own = training.view.keywords | {"action_units": None} if training.view else {}
+            guard = asked.get("guard", training.guard)
+            setups.append({**own, "control": training.control, "guard": guard, **declared})
     default = AGENT if is_team else "site" if view else None
     first, *others = setups or [{"control": default, **view}]
     if is_team and (first["control"] not in ("car", AGENT) or others != [first] * len(others)):

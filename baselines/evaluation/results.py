@@ -8,7 +8,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from baselines.evaluation.frames import FORMAT, rows_csv
-from baselines.evaluation.table import percent, text_table
+from baselines.evaluation.latex import latex_table
+from baselines.evaluation.summary import conclusion, short_text
+from baselines.evaluation.table import full_text, heading, marks, percent, short_cells
 from baselines.evaluation.trial import Trial
 from v2g_gym import InputError, __version__
 from v2g_gym.errors import check_choice
@@ -20,7 +22,7 @@ log = logging.getLogger("v2g_gym")
 
 
 class Comparison(NamedTuple):
-    """One policy's gap less another's on the same episodes, with its 95% interval.
+    """One policy's gap minus another's on the same episodes, with its 95% interval.
 
     Below 0 the first is better. A value is None where it is undefined.
 
@@ -43,7 +45,8 @@ class Evaluation:
     """The results of `evaluate`. Print it for a table; `a + b` joins two.
 
     `evaluation["mine"]` is a policy's row, such as `evaluation["mine"]["gap"]`. Where it ran
-    more than once, give `[problem, policy]`, or `[run, policy]` with the run's position.
+    more than once, give `[problem, policy]`, or `[run, policy]` with the run's position. The seeds
+    of a policy share one row, and `evaluation["mine #1"]` is the row of the first seed alone.
 
     Attributes:
         trials: the runs, each with all policies' records on the episodes of one problem.
@@ -63,13 +66,15 @@ class Evaluation:
             trial = self._trial([policy], which, lambda each: f"[{each!r}, {policy!r}]")
         except InputError as error:
             raise KeyError(str(error)) from None
-        return next(row for row in trial.rows if row["policy"] == policy)
+        own = (row for row in trial.rows if row["policy"] == policy)
+        return next(own, None) or trial.summary(policy)
 
     def _trial(self, policies: list[Any], which: Any, spelled: Callable[[Any], str]) -> Trial:
         """The one run with these policies that has the problem or position `which`."""
+        known = [[*trial.policies, *trial.records] for trial in self.trials]
         for policy in policies:
-            check_choice(policy, dict.fromkeys(n for t in self.trials for n in t.records), "policy")
-        runs = {i: t for i, t in enumerate(self.trials) if set(policies) <= set(t.records)}
+            check_choice(policy, dict.fromkeys(name for own in known for name in own), "policy")
+        runs = {i: t for i, t in enumerate(self.trials) if set(policies) <= set(known[i])}
         found = [i for i, trial in runs.items() if which in (None, i, trial.problem)]
         if len(found) == 1:
             return runs[found[0]]
@@ -85,7 +90,7 @@ class Evaluation:
         return Evaluation(self.trials + other.trials)
 
     def episodes(self) -> "pd.DataFrame":
-        """A table with a row for each problem, policy and episode.
+        """A table with a row for each problem, policy and episode. Each seed has its own rows.
 
         Returns:
             The episode's number, `site`, `seed` and `day` (both for `reset`), its `cost` J, its
@@ -97,7 +102,9 @@ class Evaluation:
         return frame.astype({"emissions_kg": float, "cars": int, "cars_served": int})
 
     def compare(self, first: str, second: str, problem: str | int | None = None) -> Comparison:
-        """The gap of `first` less that of `second`, paired episode by episode.
+        """The gap of `first` minus that of `second`, paired episode by episode.
+
+        Where a policy has several seeds, their spread widens the interval.
 
         Args:
             first: a policy's name.
@@ -111,7 +118,7 @@ class Evaluation:
         for row in trial.rows:
             if row["policy"] in (first, second) and not row.get("gap_comparable", True):
                 log.warning("%s missed a limit, so its gap is not comparable", row["policy"])
-        return Comparison(*trial.gap(trial.regrets(first) - trial.regrets(second)))
+        return Comparison(*trial.gap(trial.regrets(first), minus=trial.regrets(second)))
 
     def to_dict(self) -> dict[str, Any]:
         """The format's version, the settings of each run, and `results`."""
@@ -126,8 +133,28 @@ class Evaluation:
         """`results` as CSV, with a column for each term and each field of `played`."""
         return rows_csv([{"format": FORMAT} | flat(row) for row in self.results])
 
+    def to_latex(self) -> str:
+        """A `tabular` for each problem, with the columns of the short table. It needs booktabs."""
+        tables = []
+        for trial in self.trials:
+            run = trial.settings()
+            cells = [short_cells(row, run) for row in trial.rows]
+            tables.append(latex_table(cells, heading(run), marks(trial.rows)))
+        return "\n".join(tables)
+
+    def table(self, full: bool = False) -> str:
+        """The results as text. Printing an evaluation shows the short form.
+
+        Args:
+            full: whether to show all cost terms and measures, and how each policy was played.
+        """
+        if full:
+            texts = (f"{full_text(t.settings(), t.rows)}\n{conclusion(t)}" for t in self.trials)
+            return "\n\n".join(texts)
+        return short_text(self.trials)
+
     def __repr__(self) -> str:
-        return "\n\n".join(text_table(trial.settings(), trial.rows) for trial in self.trials)
+        return self.table()
 
 
 def flat(row: dict[str, Any]) -> dict[str, Any]:

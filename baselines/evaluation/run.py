@@ -7,21 +7,23 @@ from typing import Any
 from tqdm import tqdm
 
 from baselines.evaluation.journal import Journal
-from baselines.evaluation.player import Wrap
 from baselines.evaluation.results import Evaluation
 from baselines.evaluation.study import SEED_STRIDE, Record, Study, Task, run_task
+from baselines.evaluation.training import Declared
 from baselines.evaluation.trial import Trial
 from baselines.executor import run_tasks
+from baselines.policy import PolicyLike, Wrap
 from v2g_gym import InputError
 from v2g_gym.errors import check_integer
 from v2g_gym.files import PathLike
 
 log = logging.getLogger("v2g_gym")
 DEFAULT_EPISODES = 100
+Method = PolicyLike | Declared | Sequence[PolicyLike | Declared]  # one policy, or its seeds
 
 
 def evaluate(
-    policies: Mapping[str, Any] | Sequence[str],
+    policies: Mapping[str, Method] | Sequence[str],
     episodes: int | None = None,
     *,
     seed: int = 0,
@@ -36,12 +38,14 @@ def evaluate(
     """Run every policy, the optimum and uncontrolled charging on the same episodes.
 
     A model plays as it was trained: on its view, behind its guard, with its VecNormalize
-    statistics. Its result says so under `played`. Its cost is that of the inner environment.
+    statistics. Its result says so under `played`. If a part of that had to be assumed, its
+    `setup_checked` is False; see `declare`. Its cost is that of the inner environment.
 
     Args:
         policies: by name, each a function from observation to action, anything with SB3's
             `predict`, the name of a baseline, or a dict with a policy for each agent of
-            `parallel_env`. A `reset` method is called before each episode.
+            `parallel_env`. A `reset` method is called before each episode. A list in place of a
+            policy holds the seeds of one method, which are pooled in one row.
         episodes: how many; by default 100, or each of `scenarios` once. Recorded days and
             listed scenarios each come once before any repeats.
         seed: episode i is that of `reset(seed=1_000_000 * seed + i)`.
@@ -54,9 +58,9 @@ def evaluate(
         checkpoint: a file that keeps finished episodes; a later call skips those.
         progress: whether to show a progress bar on stderr.
         **env_keywords: as for `gym.make("V2G-v0")`, but `split` defaults to "test" and `guard`
-            spares the two yardsticks. For policies that do not show their view, such as functions,
-            name it by `control` ("site", "charger", "car", or "agent" for plain `parallel_env`),
-            `levels`, `extras` and `hedge`.
+            does not apply to the optimum or uncontrolled charging. For a function, name its view
+            by `control` ("site", "charger", "car", or "agent" for plain `parallel_env`) and the
+            view's other keywords, such as `version`.
 
     Returns:
         The results. Print them for a table.
@@ -70,6 +74,7 @@ def evaluate(
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise InputError('policies must be given by name, as in {"mine": policy}')
     study = Study(policies, seed, env_keywords, wrap, bound)
+    study.warn()
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "checkpoint": checkpoint}
     trial = run_study(study, count_episodes(study, episodes), progress=progress, **how)
     return Evaluation((trial,))

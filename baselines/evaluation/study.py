@@ -1,6 +1,8 @@
 """An environment, its numbered episodes, and the policies to run on them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import dataclasses
+import logging
+from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -9,13 +11,17 @@ import numpy as np
 from baselines.drivers import DriverBound
 from baselines.evaluation.metrics import measure
 from baselines.evaluation.play import Episode, timed
-from baselines.evaluation.player import VIEW_KEYWORDS, Player, Wrap
+from baselines.evaluation.player import Player
+from baselines.evaluation.table import training_notes
+from baselines.evaluation.training import CONTROLS, VIEW_KEYWORDS, Declared
 from baselines.optimum import solve
+from baselines.policy import Wrap
 from v2g_gym import InputError, Scenario
 from v2g_gym.engine.keywords import has_splits
 from v2g_gym.env import V2GEnv
 from v2g_gym.errors import check_choice, check_integer, check_keys
 
+log = logging.getLogger("v2g_gym")
 OPTIMAL, UNCONTROLLED = "optimal", "uncontrolled"
 SEED_STRIDE = 1_000_000  # so that two seeds share no episode
 MAX_BATCH = 100  # episodes played at once
@@ -35,7 +41,7 @@ class Run(NamedTuple):
 
 
 class Study:
-    """The arguments are those of `evaluate`. The two yardsticks always get the bare env."""
+    """The arguments are those of `evaluate`. The two references always get the bare env."""
 
     def __init__(
         self,
@@ -49,8 +55,9 @@ class Study:
         bare = {**keywords, "split": split}
         asked = {key: bare.pop(key, None) for key in ("guard", *VIEW_KEYWORDS)}
         self.asked = {key: value for key, value in asked.items() if value is not None}
-        check_choice(asked["control"] or "site", ("site", "charger", "car", "agent"), "control")
+        check_choice(asked["control"] or "site", CONTROLS, "control")
         self.seed = check_integer(seed, "seed", 0)
+        bare["violation_info"] = True
         self.env = V2GEnv(**{**bare, "render_mode": None})
         source, layout = self.env.batch.source, self.env.layout
         self.bound = DriverBound(source) if bound else None
@@ -61,9 +68,14 @@ class Study:
         self._shared |= {"source": source, "violation_info": True}
         self.players: dict[str, Player] = {}  # all but the optimum
         self.names: tuple[str, ...] = (OPTIMAL,)
+        self.seeds: dict[str, list[str]] = {}  # of each policy that was given as a list
         wraps = wraps_by_name(wrap, policies)
-        for name, policy in policies.items():
-            self.add(name, policy, wraps.get(name))
+        for name, given in policies.items():
+            seeds = seeds_of(name, given, taken=policies)
+            for seed_name, policy in seeds.items():
+                self.add(seed_name, policy, wraps.get(name))
+            if name not in seeds:
+                self.seeds[name] = list(seeds)
         self.add(UNCONTROLLED, UNCONTROLLED)
         # Recorded days or listed scenarios each come once, before any comes again.
         self._days = np.arange(source.choices)
@@ -75,8 +87,7 @@ class Study:
 
     def add(self, name: str, policy: Any, wrap: Wrap | None = None, try_it: bool = False) -> None:
         """Enter a policy, unless it does not fit. With `try_it`, it must also make a decision."""
-        if name in (OPTIMAL, UNCONTROLLED) and not (isinstance(policy, str) and policy == name):
-            raise InputError(f"the name {name!r} is taken by a yardstick of the gap; rename it")
+        _check_name(name, policy)
         if not (isinstance(policy, str) and policy == OPTIMAL):
             asked = {} if name == UNCONTROLLED else self.asked
             player = Player(name, policy, self._shared, asked, wrap)
@@ -85,11 +96,16 @@ class Study:
             self.players[name] = player
         self.names += () if name in self.names else (name,)
 
+    def warn(self) -> None:
+        """Log what is doubtful about the policies' training, for callers that print no table."""
+        for note in training_notes({name: each.played for name, each in self.players.items()}):
+            log.warning("%s", note)
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_scenarios": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"players": {}, "bound": None} | state)
+        vars(self).update({"players": {}, "bound": None, "seeds": {}} | state)
         for name, old in vars(self).pop("entrants", {}).items():  # as version 0.1 stored them
             self._shared["violation_info"] = True
             self.add(name, old.given, old.wrap)
@@ -168,6 +184,26 @@ def run_task(study: Study, task: Task) -> dict[str, list[Record]]:
     numbers, names = task
     episodes = [study.episode(number) for number in numbers]
     return {name: [run.record for run in study.play(name, episodes)] for name in names}
+
+
+def seeds_of(name: str, given: Any, taken: Container[str]) -> dict[str, Any]:
+    """The policies behind a name. The seeds in a list run as "name #1", "name #2" and so on."""
+    _check_name(name, given)
+    if isinstance(given, Declared) and isinstance(given.policy, list | tuple):
+        given = [dataclasses.replace(given, policy=each) for each in given.policy]
+    if not isinstance(given, list | tuple):
+        return {name: given}
+    if not given:
+        raise InputError(f"policy {name!r} is an empty list; give a policy for each seed")
+    seeds = {f"{name} #{number}": each for number, each in enumerate(given, 1)}
+    if twice := next((each for each in seeds if each in taken), None):
+        raise InputError(f"the name {twice!r} is taken by a seed of {name!r}; rename it")
+    return seeds
+
+
+def _check_name(name: str, policy: Any) -> None:
+    if name in (OPTIMAL, UNCONTROLLED) and not (isinstance(policy, str) and policy == name):
+        raise InputError(f"the name {name!r} is taken by a reference policy; rename yours")
 
 
 def wraps_by_name(wrap: Any, policies: Mapping[str, Any]) -> Mapping[str, Wrap | None]:

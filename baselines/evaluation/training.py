@@ -1,33 +1,95 @@
-"""What a policy shows of the environment that it was trained on."""
+"""How a policy was trained, and whether it is about to be played in the same way.
+
+A policy's setup is its learning view, its guard, its wrappers and its normaliser. The setup is
+
+- checked, if the env of training was seen whole, and the policy is played on its like;
+- declared, if the user has named what could not be seen;
+- assumed in every other case. The results then say so beside the gap.
+
+A setup that is known to be wrong is refused with an `InputError`.
+"""
 
 import copy
+import dataclasses
+import logging
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from baselines.evaluation.normalization import (
-    Statistics,
-    beside,
-    frozen,
-    looks_raw,
-    normalizers,
-    place_of,
-)
-from baselines.policy import Policy
+from baselines.evaluation.normalization import Statistics, beside, frozen, normalizers
+from baselines.mpc import MPC
+from baselines.policy import Policy, PolicyLike, Wrap
 from v2g_gym import InputError, Layout
+from v2g_gym.engine.keywords import KEYWORDS
+from v2g_gym.errors import check_choice, check_keys
+from v2g_gym.kernel.observe import SITE_VALUES
 from v2g_gym.learn import ViewSpec
+from v2g_gym.learn.batch import ViewKeywords
+from v2g_gym.model import traces
 from v2g_gym.model.layout import ObservationSpace
-from v2g_gym.model.traces import described, is_sb3, live_trace, stored_trace
+from v2g_gym.model.traces import Trace, is_ours, is_sb3
 
+log = logging.getLogger("v2g_gym")
+CHECKED, DECLARED, ASSUMED = "checked", "declared", "assumed"
 VEC_NORMALIZE = "VecNormalize"
 AGENT = "agent"  # as `control`: the plain observations of `parallel_env`
+CONTROLS = ("site", "charger", "car", AGENT)
+VIEW_KEYWORDS = tuple(
+    name
+    for name in {**ViewSpec.__annotations__, **ViewKeywords.__annotations__}
+    if name not in KEYWORDS
+)
+_ON_PURPOSE = "To try it there on purpose, pass lambda o: model.predict(o, deterministic=True)[0]"
+_IN_THE_OBSERVATION = ("action_units", "battery", "export", "feeders", "stationary", "discrete")
+# Fields of `Layout` that are no setting of the task, or that are reported in another way.
+_NOT_REPORTED = (
+    *("chargers", "site_chargers", "guard", "problem", "costs", "battery", "export"),
+    *("stationary", "discrete", "feeder_slots", "grid_slots"),
+)
+
+
+@dataclass(frozen=True)
+class Declared:
+    """A policy with the user's word on how it was trained. `declare` makes it."""
+
+    policy: Any
+    wrap: Wrap | None
+    keywords: Mapping[str, Any]
+
+
+def declare(
+    policy: PolicyLike | Sequence[PolicyLike], *, wrap: Wrap | None = None, **keywords: Any
+) -> Declared:
+    """State how a policy was trained. Give the result to `evaluate` in place of the policy.
+
+    The policy is then played in that way, and its gap is not marked as resting on an assumption.
+    What you leave out stays as `evaluate` would choose it, so `declare(policy)` confirms that.
+
+    Args:
+        policy: anything that `evaluate` takes as one policy, or a list of its seeds.
+        wrap: a function from env to env that adds the wrappers of training.
+        **keywords: `guard`, and those of a learning view, such as `control` and `version`.
+
+    Raises:
+        InputError: a keyword is not one of these.
+    """
+    check_keys(keywords, ("guard", *VIEW_KEYWORDS), "declare")
+    check_choice(keywords.get("control", "site"), CONTROLS, "control")
+    if not (wrap is None or callable(wrap)):
+        raise InputError("the wrap of declare must be a function from env to env")
+    return Declared(policy, wrap, keywords)
 
 
 @dataclass(frozen=True)
 class Training:
-    """The evidence. None stands for unknown, and of a plain function nothing is known."""
+    """The detected settings of a policy's training. None stands for unknown.
+
+    A plain function has no training to detect. The keywords of `evaluate` say what it expects.
+    """
 
     evidence: str = "the keywords"  # where the layout, with its guard, and the view come from
     wrappers: list[str] | None = None  # those that may change observations or actions
@@ -37,6 +99,9 @@ class Training:
     layout: Layout | None = None
     view: ViewSpec | None = None  # with a layout, None is V2G-v0
     multi_agent: bool = False  # it was an agent of `parallel_env`
+    costs: dict[str, str] | None = None  # these two as in `Trace`
+    digests: list[str] | None = None
+    unsure: tuple[str, ...] = ()  # which of "wrap" and "guard" only the user can settle
 
     @property
     def guard(self) -> bool:
@@ -45,6 +110,11 @@ class Training:
     @property
     def control(self) -> str | None:
         return self.view.control if self.view else AGENT if self.multi_agent else None
+
+    @property
+    def fits_any_task(self) -> bool:
+        """From version 1 on, a view's observation means the same whatever the options are."""
+        return getattr(self.view, "version", 0) >= 1
 
     @property
     def remedy(self) -> str:
@@ -60,7 +130,7 @@ class Training:
         low, high = getattr(model.action_space, "low", 0), getattr(model.action_space, "high", 0)
         return (
             self.layout is not None
-            and looks_raw(model._last_obs, ObservationSpace(self.layout)) is not False
+            and _looks_raw(model._last_obs, ObservationSpace(self.layout)) is not False
             and np.array_equal(-low, high)
             and bool(np.all(high == 1) or self.layout.action_units == "kw")
         )
@@ -92,31 +162,243 @@ class Training:
 
 def training_of(name: str, policy: Any) -> Training:
     """The live env is trusted before a model's file, and that before its observation space."""
-    own = described(getattr(policy, "observation_space", None))
-    if isinstance(policy, Policy):
+    own = traces.described(getattr(policy, "observation_space", None))
+    if is_sb3(policy):
+        return _training_of_model(name, policy, Trace(**own))
+    if isinstance(policy, Policy) and not own.get("view"):
         return Training(layout=policy.layout, multi_agent=bool(policy.layout.site_chargers))
-    if not is_sb3(policy):
-        return Training("its observation space", **own) if own else Training()
-    env, (stored, wrappers) = policy.get_env(), stored_trace(policy)
-    live, live_wrappers = live_trace(env)
-    if live_wrappers is not None and (policy._last_obs is not None or not policy.num_timesteps):
-        wrappers = live_wrappers
-    elif live_wrappers:  # the env came after learning, through `set_env` or `load`
-        if wrappers not in (None, live_wrappers):
-            raise InputError(
-                f"policy {name!r} learned under {nested(wrappers)}, but its env now has "
-                f"{nested(live_wrappers)}; let it learn there, or load it without that env"
-            )
-        wrappers = live_wrappers
-    normalised = _normalised(policy) if wrappers is None else VEC_NORMALIZE in wrappers
-    statistics = frozen(policy.get_vec_normalize_env())
-    if statistics is None and normalised is not False and hasattr(policy, "loaded_from"):
-        statistics = beside(Path(policy.loaded_from))
-    sources = {"its live env": live, "its file": stored, "its observation space": own}
-    evidence = next(filter(sources.get, sources), Training.evidence)
-    running = {type(w).__name__: copy.deepcopy(w.obs_rms) for w in normalizers(env)}
+    if not hasattr(policy, "observation_space"):
+        return Training()
+    # A bare network, such as `model.policy`, has only the spaces of its first env.
+    unsure = () if is_ours(policy) else ("wrap", "guard")
+    return Training("its observation space", **own, unsure=unsure)
+
+
+def _training_of_model(name: str, model: Any, of_space: Trace) -> Training:
+    env, stored = model.get_env(), traces.stored_trace(model) or Trace()
+    live = Trace() if env is None else traces.live_trace(env, ask_workers=True)
+    is_current = env is not None and traces.has_learned_on_its_env(model)
+    learned = live if is_current else stored
+    if live.wrappers and learned.wrappers not in (None, live.wrappers):
+        raise InputError(
+            f"policy {name!r} learned under {nested(learned.wrappers)}, but its env now has "
+            f"{nested(live.wrappers)}; let it learn there, or load it without that env"
+        )
+    sources = {"its live env": live, "its file": stored, "its observation space": of_space}
+    evidence = next((key for key, each in sources.items() if each.layout), Training.evidence)
+    shown = sources.get(evidence, Trace())
+    same_view = learned.layout is not None and learned.view == shown.view
+    same_guard = same_view and learned.layout.guard == shown.layout.guard
+    wrappers = (live.wrappers or None) if learned.wrappers is None else learned.wrappers
+    normalised = _normalised(model) if wrappers is None else VEC_NORMALIZE in wrappers
+    statistics = frozen(model.get_vec_normalize_env())
+    if statistics is None and normalised is not False and hasattr(model, "loaded_from"):
+        statistics = beside(Path(model.loaded_from))
     return Training(
-        evidence, wrappers, normalised, statistics, running, **sources.get(evidence, {})
+        evidence,
+        wrappers,
+        normalised,
+        statistics,
+        {type(each).__name__: copy.deepcopy(each.obs_rms) for each in normalizers(env)},
+        shown.layout,
+        shown.view,
+        shown.multi_agent,
+        learned.costs,
+        learned.digests,
+        unsure=("wrap",) * (not learned.complete) + ("guard",) * (not same_guard),
+    )
+
+
+def setup_status(training: Training, env: Any, given: Sequence[str]) -> str:
+    """Checked, declared or assumed, for a policy that is about to play on `env`.
+
+    Args:
+        given: the names of the arguments that the user has passed, such as "wrap" and "guard".
+    """
+    if not set(training.unsure) <= set(given):
+        return ASSUMED
+    if training.wrappers is not None:
+        here = traces.live_trace(env)
+        by_code = training.digests is not None
+        made, played = _wrapper_keys(training, by_code), _wrapper_keys(here, by_code)
+        if "wrap" in training.unsure:  # it may have had more wrappers than were seen
+            return DECLARED if set(made) <= set(played) else ASSUMED
+        # Other wrappers may do the same work, but nothing shows that they do.
+        if made != played or not here.complete:
+            return ASSUMED
+    return DECLARED if training.unsure or not training.layout else CHECKED
+
+
+def _wrapper_keys(trace: Trace | Training, by_code: bool) -> list[tuple[str, str]]:
+    """VecNormalize is left out, because `check_observations` adds it where it is missing."""
+    names = trace.wrappers or []
+    keys = zip(names, (by_code and trace.digests) or names, strict=True)
+    return [key for key in keys if key[0] != VEC_NORMALIZE]
+
+
+def other_settings(training: Training, layout: Layout) -> str | None:
+    """The settings of training that differ from those of `layout`, in words."""
+    return "; ".join(_differences(training, layout)) or None
+
+
+def _differences(training: Training, layout: Layout) -> Iterator[str]:
+    if training.layout is None:
+        return
+    costs = traces.cost_digests(layout.costs)
+    if training.costs is not None and training.costs != costs:
+        made, here = (", ".join(each) or "none" for each in (training.costs, costs))
+        here = "another form of them" if training.costs.keys() == costs.keys() else here
+        yield f"other cost terms: {made} (here: {here})"
+    made_values, here_values = map(_settings, (training.layout, layout))
+    for name, value in made_values.items():
+        if value != here_values[name]:
+            both = f"{name}={value!r} (here: {here_values[name]!r})"
+            yield both if len(both) < 60 else f"another value of {name}"
+
+
+def _settings(layout: Layout) -> dict[str, Any]:
+    problem = dataclasses.asdict(layout.problem)
+    names = (each.name for each in dataclasses.fields(layout) if each.name not in _NOT_REPORTED)
+    return {"problem": problem.pop("kind"), **problem, **{n: getattr(layout, n) for n in names}}
+
+
+def check_settings(name: str, policy: Any, training: Training, layout: Layout) -> None:
+    """Refuse a policy that was made for an env whose observations or actions mean other things."""
+    if (made := training.layout) is None:
+        return
+    fields = list(_IN_THE_OBSERVATION) if training.view is None else []
+    if training.view is None or training.view.control == "charger":
+        fields.insert(0, "chargers")
+    if isinstance(policy, Policy):  # it decodes the site's powers by this
+        fields.append("site_chargers")
+    if not training.fits_any_task:
+        # A rule serves any problem, and our own policies read the slot length off the observation.
+        if isinstance(policy, MPC) or not isinstance(policy, Policy):
+            fields.insert(0, "problem")
+        if is_sb3(policy) or not (isinstance(policy, Policy) or is_ours(policy)):
+            fields.append("slot_minutes")
+        fields.append("forecast_slots")
+    if training.view is None and list(made.slices.items()) != list(layout.slices.items()):
+        fields += [
+            each.name for each in dataclasses.fields(layout) if each.name not in _NOT_REPORTED
+        ]
+    for key in fields:
+        own, here = (
+            x.problem.kind if key == "problem" else getattr(x, key) for x in (made, layout)
+        )
+        if own != here:
+            raise InputError(
+                f"policy {name!r} was made for an env with {key}={own!r:.80}, but this one has "
+                f"{key}={here!r:.80}; evaluate it with the settings it was made with"
+                + (f". {_ON_PURPOSE}" if key == "slot_minutes" else "")
+            )
+
+
+def check_wrappers(name: str, training: Training, env: Any) -> None:
+    """Refuse an env that lacks wrappers of training, reorders them, or adds one for actions."""
+    given = traces.wrapper_names(env)
+    made, here = ([n for n in w or () if n != VEC_NORMALIZE] for w in (training.wrappers, given))
+    if training.wrappers is None or made == here:
+        return
+    added = [each for each in traces.layers(env) if type(each).__name__ in set(here) - set(made)]
+    nothing_unseen = "wrap" not in training.unsure and set(made) <= set(here)
+    if not added or (nothing_unseen and any(map(_changes_actions, added))):
+        raise InputError(
+            f"policy {name!r} was trained under {nested(training.wrappers)}, but would play "
+            f"under {nested(given)}; {training.remedy}. If the difference does not matter, pass "
+            "baselines.declare(policy)"
+        )
+
+
+def _changes_actions(wrapper: Any) -> bool:
+    if type(wrapper).step is not gym.ActionWrapper.step:
+        return False
+    (space := copy.deepcopy(wrapper.action_space)).seed(0)
+    action = space.sample()
+    return not np.array_equal(wrapper.action(copy.copy(action)), action)
+
+
+def check_spaces(
+    name: str, policy: Any, training: Training, spaces: tuple[Any, Any], wrapped: bool
+) -> None:
+    """Refuse other spaces than the policy's own."""
+    for kind, space in zip(("observation_space", "action_space"), spaces, strict=True):
+        own: Any = getattr(policy, kind, None)
+        # Two wrappers may give the same observations and declare other bounds.
+        strict = hasattr(policy, "predict") and (kind == "action_space" or not wrapped)
+        shape = getattr(own, "shape", None)
+        if shape is not None and (own != space if strict else shape != space.shape):
+            remedy = f"if it had wrappers, {training.remedy}"
+            raise InputError(
+                f"policy {name!r} has the {kind} {_brief(own)}, but this env's is {_brief(space)}; "
+                "use the settings it was trained with, or "
+                + ("fix the wrap argument" if wrapped else remedy)
+                + ("" if training.layout else ", with control= if they wrapped a view or agents")
+            )
+
+
+def _brief(space: Any) -> str:
+    text = " ".join(str(space).split())
+    return text if len(text) < 80 else f"{type(space).__name__}{space.shape}"
+
+
+def check_observations(
+    name: str, model: Any, training: Training, space: Any, probe: tuple[Any, Any] | None = None
+) -> Statistics | None:
+    """Refuse a model that would not see what it learned from, and return the statistics it lacks.
+
+    The signs come from the model's last observation, which Stable-Baselines3 keeps. They can show
+    that a setup is wrong, but they never make it a checked one.
+
+    Args:
+        space: the observation space of our own environment beneath the model.
+        probe: with wrappers, an observation as that env gave it, and as they show it.
+    """
+    if not is_sb3(model) or not (training.unsure or training.wrappers or probe):
+        return None
+    statistics, original = training.statistics, model._last_original_obs
+    place = _place_of(*probe) if probe else slice(None)
+    saw_raw = _looks_raw(model._last_obs, space, place)
+    of_raw = statistics is not None and statistics.running.mean.shape == space.shape
+    if probe and place is None:  # the wrappers change the values, and may normalise them
+        if saw_raw and not _looks_raw(np.asarray(probe[1])[None], space):
+            raise _changed_by_wrap(name, "unchanged observations")
+        if statistics is None and _looks_raw(original, space):
+            return None
+        if statistics and of_raw and _place_of(statistics(probe[0]), probe[1]):
+            return None
+    lost = InputError(
+        f"policy {name!r} was trained on changed observations. If by VecNormalize, save that as "
+        f"vecnormalize.pkl beside the model and open it with load_policy; or {training.remedy}, "
+        "with any VecNormalize in its place among them"
+    )
+    if statistics is None or (saw_raw and statistics.file):  # the file is another model's
+        if model._last_obs is None and training.normalised is None:
+            raise InputError(
+                f"policy {name!r} forgot its last observation when it was given an env, so it may "
+                "have been trained under VecNormalize; open it with load_policy, or without an env"
+            )
+        if (place and saw_raw is False) or (training.normalised and not saw_raw):
+            raise lost
+        return None
+    # We can give VecNormalize what the wrappers put out, or else the env's own observations.
+    last = training.normalises_last(model)
+    was_raw = _looks_raw(original, space, place if last else None)
+    if last and was_raw and not place:
+        raise _changed_by_wrap(name, "observations that VecNormalize alone changed")
+    fits_beneath = probe and of_raw and was_raw is not False and not training.multi_agent
+    unused = statistics.running.count < 1 and model.num_timesteps
+    if unused or ((place and was_raw is False) if last else not fits_beneath):
+        raise lost
+    if statistics.file:
+        log.warning("%s: normalising observations with %s", name, statistics.file)
+    return statistics
+
+
+def _changed_by_wrap(name: str, learned_from: str) -> InputError:
+    return InputError(
+        f"policy {name!r} was trained on {learned_from}, but wrap changes them otherwise; "
+        f"name the policies to wrap, as in wrap={{'other': ...}}. {_ON_PURPOSE}"
     )
 
 
@@ -129,4 +411,37 @@ def _normalised(model: Any) -> bool | None:
     before, after = model._last_original_obs, model._last_obs
     if not (hasattr(model, "rollout_buffer") and isinstance(before, np.ndarray)):
         return False if before is None else None  # an off-policy model keeps both in any case
-    return not isinstance(after, np.ndarray) or place_of(before[0], after[0]) is None
+    return not isinstance(after, np.ndarray) or _place_of(before[0], after[0]) is None
+
+
+def _place_of(observation: np.ndarray, shown: Any) -> slice | None:
+    """Where wrappers that stack or extend an observation show it last; None if they change it."""
+    values, size = np.ravel(shown), observation.size
+    if values.dtype.kind == "f":
+        for start in np.flatnonzero(np.isclose(values, observation.flat[0], atol=1e-5))[::-1]:
+            part = values[start : start + size]
+            if len(part) == size and np.allclose(part, observation.ravel(), atol=1e-5):
+                return slice(start, start + size)
+    return None
+
+
+def _looks_raw(observations: Any, space: Any, place: slice | None = None) -> bool | None:
+    """Whether a batch, or that place in its rows, is straight from this space, if that shows."""
+    if observations is None:
+        return None
+    if not isinstance(observations, np.ndarray) or observations.dtype.kind != "f":
+        return False
+    observations = observations.reshape(len(observations), -1)[:, place or slice(None)]
+    if observations.shape[1:] != space.shape:
+        return False
+    if hasattr(space, "view"):  # it starts with the clock, unless it is of a vacant charger
+        clocks = observations[observations.any(axis=1), :2]
+        return np.allclose((clocks**2).sum(axis=1), 1, atol=1e-4) if len(clocks) else None
+    layout = space.layout
+    site = dict(zip(SITE_VALUES, observations[:, layout.slices["site"]].T, strict=True))
+    plugged = observations[:, layout.slices["chargers"]][:, :: len(layout.charger_values)]
+    return bool(
+        np.allclose(site["day_sin"] ** 2 + site["day_cos"] ** 2, 1, atol=1e-4)
+        and np.all(site["slot_hours"] > 0)
+        and np.isin(plugged, (0, 1)).all()
+    )

@@ -1,15 +1,17 @@
 """The records of all policies on the episodes of one problem, and their statistics."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.intervals import ROUGH_BELOW, ratio_interval
+from baselines.evaluation.intervals import ROUGH_BELOW, informative, ratio_interval, student_margin
 from baselines.evaluation.metrics import SERVED_WITHIN_KWH
 from baselines.evaluation.study import OPTIMAL, UNCONTROLLED, Record, Study
+from baselines.evaluation.training import ASSUMED
 from baselines.optimum import why_undelivered
 
 _MEANS = (
@@ -39,7 +41,20 @@ class Trial:
     def problem(self) -> str:
         return self.study.env.layout.problem.kind
 
+    @property
+    def policies(self) -> list[str]:
+        """The names that have a row. The seeds of a policy share one."""
+        pooled = {seed: name for name, seeds in self.study.seeds.items() for seed in seeds}
+        return list(dict.fromkeys(pooled.get(name, name) for name in self.records))
+
+    def seeds(self, policy: str) -> list[str]:
+        """The names under which a policy's records stand."""
+        return self.study.seeds.get(policy, [policy])
+
     def values(self, policy: str, measure: str) -> np.ndarray:
+        """A measure in each episode. A policy with seeds has a row for each seed."""
+        if policy in self.study.seeds:
+            return np.array([self.values(seed, measure) for seed in self.seeds(policy)])
         return np.array([record.get(measure) for record in self.records[policy]])
 
     def regrets(self, policy: str) -> np.ndarray:
@@ -48,9 +63,7 @@ class Trial:
 
     def avoidable_regrets(self, policy: str) -> np.ndarray:
         """With `bound`, values by episode whose mean is the most that a policy could still gain."""
-        own = self.values(UNCONTROLLED, "avoidable_regret")
-        # The optimum is the tighter bound with reliable drivers, and on some tiny sites.
-        if None in own or own.sum() >= self.regrets(UNCONTROLLED).sum():
+        if not self.study.bound or self.study.bound.reliable or policy == OPTIMAL:
             return self.values(policy, "cost") - self.values(OPTIMAL, "lower_bound")
         return self.values(policy, "avoidable_regret")
 
@@ -66,6 +79,11 @@ class Trial:
         weeks = [(dates[day].toordinal() - 1) // 7 for day in days] if dates else []
         groups = weeks if len(set(weeks)) >= _FEWEST_WEEKS else days
         return np.unique(groups, return_inverse=True)[1]
+
+    @property
+    def independent_units(self) -> int:
+        """How many groups the intervals rest on: those in which there is something to gain."""
+        return int(informative(np.bincount(self.units, self.regrets(UNCONTROLLED))).sum())
 
     @cached_property
     def undelivered(self) -> str | None:
@@ -98,7 +116,7 @@ class Trial:
             "seed": self.study.seed,
             "episodes": len(exact),
             "recorded_days": days if source.days else 0,
-            "independent_units": len(set(self.units)),
+            "independent_units": self.independent_units,
             "undelivered": self.undelivered,
             "bound": self.study.bound is not None,
             "guard": bool(self.study.asked.get("guard")),
@@ -110,13 +128,14 @@ class Trial:
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
         """The summary of each policy, best first."""
-        rows = map(self.summary, self.records)
+        rows = map(self.summary, self.policies)
         return sorted(
             rows, key=lambda r: (r["policy"] != OPTIMAL, not r["gap_comparable"], r["cost"])
         )
 
     def summary(self, policy: str) -> dict[str, Any]:
-        records, cars = self.records[policy], self.values(policy, "cars").sum()
+        records = [record for seed in self.seeds(policy) for record in self.records[seed]]
+        cars, played = self.values(policy, "cars").sum(), self._played(policy)
         gap, gap_low, gap_high = self.gap(self.regrets(policy))
         excess_kw = float(self.values(policy, "limit_excess_kw").max())
         terms = {name: np.mean([r["terms"][name] for r in records]) for name in records[0]["terms"]}
@@ -124,7 +143,7 @@ class Trial:
         return {
             "problem": self.problem,
             "policy": policy,
-            "episodes": len(records),
+            "episodes": len(self.records[OPTIMAL]),
             "cost": float(self.values(policy, "cost").mean()),
             "terms": {name: float(value) for name, value in terms.items()},
             "gap": gap,
@@ -136,12 +155,27 @@ class Trial:
             "solver_failures": int(self.values(policy, "solver_failures").sum()),
             "pv_used_share": float(used_kwh / pv_kwh) if pv_kwh else None,
             "emissions_kg": self._over_episodes(np.mean, policy, "emissions_kg"),
-            "gap_rough": gap_low is not None and len(set(self.units)) < ROUGH_BELOW,
+            "gap_rough": gap_low is not None and self.independent_units < ROUGH_BELOW,
             "gap_comparable": excess_kw <= _MISSED_KW,
             **(self._split_gap(policy) if self.study.bound else {}),
             **{name: self._over_episodes(np.mean, policy, name) for name in _LATER},
             "worst_violation_kw": self._over_episodes(np.max, policy, "worst_violation_kw"),
-            "played": (self.played or {}).get(policy),
+            "played": played,
+            "setup_checked": (played or {}).get("setup_status") != ASSUMED,
+            "seeds": len(self.seeds(policy)),
+        }
+
+    def _played(self, policy: str) -> Record | None:
+        """Where the seeds of a policy were played in different ways, each way is named."""
+        ways = [way for seed in self.seeds(policy) if (way := (self.played or {}).get(seed))]
+        if not ways:
+            return None
+        values = {key: list(dict.fromkeys(way[key] for way in ways)) for key in ways[0]}
+        if ASSUMED in values.get("setup_status", ()):
+            values["setup_status"] = [ASSUMED]
+        return {
+            key: own[0] if len(own) == 1 else " or ".join(str(each or "none") for each in own)
+            for key, own in values.items()
         }
 
     def _over_episodes(self, reduce: Any, policy: str, measure: str) -> float | None:
@@ -159,21 +193,40 @@ class Trial:
             for end, value in zip(("", "_low", "_high"), values, strict=True)
         }
 
-    def gap(self, regrets: np.ndarray) -> tuple[float | None, float | None, float | None]:
-        """The gap of these regrets and its 95% interval; None where they are undefined."""
+    def gap(
+        self, regrets: np.ndarray, minus: np.ndarray | None = None
+    ) -> tuple[float | None, float | None, float | None]:
+        """The gap of these regrets and its 95% interval; None where they are undefined.
+
+        Args:
+            regrets: by episode, or by seed and episode. The seeds' spread widens the interval.
+            minus: another policy's regrets, for the paired difference of the two gaps.
+        """
         scale = self.regrets(UNCONTROLLED)
         noise = 1e-7 + 1e-12 * np.abs(self.values(OPTIMAL, "cost")).sum()
         distances = self.values(OPTIMAL, "cost") - self.values(OPTIMAL, "lower_bound")
         noise += 2 * distances[self.values(OPTIMAL, "exact")].sum()
         if scale.sum() <= noise:  # uncontrolled charging is optimal
             return None, None, None
-        gap = float(regrets.sum() / scale.sum())
-        if not self.units.any():
+        sides = [np.atleast_2d(regrets), np.atleast_2d(0 * scale if minus is None else minus)]
+        mean = sides[0].mean(axis=0) - sides[1].mean(axis=0)
+        gap = float(mean.sum() / scale.sum())
+        low, high = ratio_interval(np.bincount(self.units, mean), np.bincount(self.units, scale))
+        if np.isinf(high):
             return gap, None, None
-        low, high = ratio_interval(np.bincount(self.units, regrets), np.bincount(self.units, scale))
-        # Rounding can put a regret a hair below 0, which is no reason for a negative bound.
-        floor = min(gap, 0.0) if regrets.min() >= -noise else low
-        return gap, min(gap, max(low, floor)), max(gap, high)
+        by_seeds = [student_margin(side.sum(axis=1) / scale.sum()) for side in sides]
+        below, above = (math.hypot(max(end, 0), *by_seeds) for end in (gap - low, high - gap))
+        # Regrets are not negative, apart from rounding. A difference between seeds can be.
+        has_floor = mean.min() >= -noise and (minus is None or not any(by_seeds))
+        return gap, max(gap - below, min(gap, 0.0) if has_floor else -np.inf), gap + above
+
+    def is_better(self, first: str, second: str) -> bool:
+        """Whether the 95% interval of the paired difference in mean cost lies below 0."""
+        sides = [np.atleast_2d(self.regrets(name)) for name in (first, second)]
+        difference = sides[0].mean(axis=0) - sides[1].mean(axis=0)
+        _, high = ratio_interval(np.bincount(self.units, difference), np.bincount(self.units))
+        by_seeds = (student_margin(side.mean(axis=1)) for side in sides)
+        return bool(math.hypot(high - difference.mean(), *by_seeds) < -difference.mean())
 
     def episode_rows(self) -> list[dict[str, Any]]:
         source, rows = self.study.env.batch.source, []
@@ -190,5 +243,6 @@ class Trial:
                 }
                 if self.study.bound and policy != OPTIMAL:
                     row["avoidable_regret"] = avoidable[number]
-                rows.append(row | (self.played or {}).get(policy, {}))
+                played = (self.played or {}).get(policy, {})
+                rows.append(row | played | {"setup_checked": played.get("setup_status") != ASSUMED})
         return rows

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,19 @@ from typing import Any
 import numpy as np
 
 from baselines.evaluation import Evaluation
-from baselines.evaluation.intervals import ROUGH_BELOW
-from baselines.evaluation.results import rows_csv
+from baselines.evaluation.frames import rows_csv
+from baselines.evaluation.intervals import ROUGH_BELOW, informative
+from baselines.evaluation.latex import latex_table
 from baselines.evaluation.study import UNCONTROLLED
-from baselines.evaluation.table import aligned, interval, percent, played_text
+from baselines.evaluation.table import (
+    aligned,
+    gap_text,
+    interval_text,
+    percent,
+    played_text,
+    training_notes,
+)
+from baselines.evaluation.training import ASSUMED
 from baselines.rules import RULES
 from baselines.suite.pooling import Estimate, pool_seeds, pool_tasks
 from baselines.suite.published import Regrets
@@ -21,12 +30,11 @@ from baselines.suite.tasks import SUITES, VERSION
 from v2g_gym import __version__
 from v2g_gym.errors import suggest
 
-FORMAT = 1
+FORMAT = 2
 AGGREGATE, BEST_RULE = "aggregate", "best rule"
-_SHOWN = {  # of the published baselines, by suite
-    1: ("agent", "mpc_expected", "mpc", BEST_RULE),
-    2: ("mpc_survival", "agent", "agent_realistic", "ppo", BEST_RULE),
-}
+# The table shows the first few of these that a suite has published, and the best rule.
+_PREFERRED = ("mpc_survival", "agent_rl", "agent", "ppo", "agent_realistic", "mpc_expected", "mpc")
+_MOST_SHOWN = 4
 Row = dict[str, Any]
 
 
@@ -37,7 +45,7 @@ class Scores:
     `scores["mine"]` is a policy's aggregate, and `scores[task, "mine"]` its row in one task.
 
     Attributes:
-        regrets: J less the task's yardstick, by task and policy, each of (seeds, episodes).
+        regrets: J minus the task's reference, by task and policy, each of (seeds, episodes).
         published: the same for the published baselines, on the same episodes.
         misfits: by policy and task, why it did not run there.
         evaluation: all that was measured, with a run for each task.
@@ -95,7 +103,9 @@ class Scores:
         sites = [suite[task].keywords["site"] for task in tasks]
         estimate = pool_tasks(estimates, sites) if title == AGGREGATE else estimates[0]
         episodes = [self.regrets[task][UNCONTROLLED].size for task in tasks]
-        low, high = estimate.interval if min(episodes) > 1 else (None, None)
+        units = [informative(self.regrets[task][UNCONTROLLED]).sum() for task in tasks]
+        low, high = estimate.interval if np.isfinite(estimate.interval[1]) else (None, None)
+        ways = [] if is_published else self._ways(name, tasks)
         return {
             "task": title,
             "policy": name,
@@ -105,16 +115,18 @@ class Scores:
             "gap": estimate.gap,
             "gap_low": low,
             "gap_high": high,
-            "gap_rough": low is not None and bool(np.median(episodes) < ROUGH_BELOW),
+            "gap_rough": low is not None and bool(np.median(units) < ROUGH_BELOW),
             "tasks": tasks,
             "yardstick": None if title == AGGREGATE else suite[title].yardstick,
-            "played": None if is_published else " or ".join(self._played(name, tasks)),
+            "played": None if is_published else " or ".join(dict.fromkeys(map(played_text, ways))),
+            "setup_checked": all(way.get("setup_status") != ASSUMED for way in ways),
+            "trained_with": next(filter(None, (way.get("trained_with") for way in ways)), None),
         }
 
-    def _played(self, name: str, tasks: Sequence[str]) -> list[str]:
-        """Each way in which a seed of this policy was played."""
-        ways = (way for task in tasks for way in (self.played or {}).get(task, {}).get(name, ()))
-        return list(dict.fromkeys(played_text(way) for way in ways if way))
+    def _ways(self, name: str, tasks: Iterable[str]) -> list[Row]:
+        """How each seed of this policy was played in each of the tasks."""
+        played = self.played or {}
+        return [way for task in tasks for way in played.get(task, {}).get(name, ()) if way]
 
     def __getitem__(self, key: str | tuple[str, str]) -> Row:
         task, name = key if isinstance(key, tuple) else (AGGREGATE, key)
@@ -139,42 +151,71 @@ class Scores:
         versions = {"format": FORMAT, "suite": self.suite}
         return rows_csv([versions | r | {"tasks": " ".join(r["tasks"])} for r in self.results])
 
+    def to_latex(self) -> str:
+        """The printed table as a `tabular`. It needs booktabs."""
+        return latex_table(self._table(), self._title(), self._notes()) if self.results else ""
+
     def __repr__(self) -> str:
+        ways = dict.fromkeys(
+            f"{name}: {played_text(way, full=False)}"
+            for name in self.misfits
+            for way in self._ways(name, self.regrets)
+        )
+        table = aligned(self._table()) if self.results else []
+        return "\n".join([self._title(), *ways, "", *table, "", *self._notes()])
+
+    def _title(self) -> str:
+        return f"v2g-gym benchmark {self.suite}: gap (95% interval)"
+
+    def _table(self) -> list[dict[str, str]]:
         lines: dict[tuple[str, ...], list[Row]] = {}
         for row in self.results:
             lines.setdefault((row["task"], *row["tasks"]), []).append(row)
-        table = aligned(map(self._cells, lines.values())) if lines else []
-        title = f"v2g-gym benchmark {self.suite}: gap (95% interval)"
-        ways = [f"{n}: {way}" for n in self.misfits for way in self._played(n, list(self.regrets))]
-        return "\n".join([title, *ways, "", *table, "", *self._notes()])
+        published = {row["policy"] for row in self.results if row["published"]}
+        shown = [*[name for name in _PREFERRED if name in published][:_MOST_SHOWN], BEST_RULE]
+        return [self._cells(rows, shown) for rows in lines.values()]
 
-    def _cells(self, rows: Sequence[Row]) -> dict[str, str]:
-        task, count = rows[0]["task"], len(rows[0]["tasks"])
-        shown, total = _SHOWN[self.suite], len(SUITES[self.suite])
+    def _cells(self, rows: Sequence[Row], shown: Sequence[str]) -> dict[str, str]:
+        task, count, total = rows[0]["task"], len(rows[0]["tasks"]), len(SUITES[self.suite])
         cells = {"task": f"{task}, {count} of {total} tasks" if task == AGGREGATE else task}
         if self.suite > 1:
-            cells["yardstick "] = rows[0]["yardstick"] or ""
+            cells["reference "] = rows[0]["yardstick"] or ""
         cells["episodes "] = f"{rows[0]['episodes']:,}"  # the space keeps it from a policy's name
         cells |= dict.fromkeys([*(f" {n}" for n in self.misfits), *(f"{n}*" for n in shown)], "-")
         for row in rows:
             if not row["published"]:
-                bounds = "~" * row["gap_rough"] + interval(row).removesuffix("%")
-                cells[f" {row['policy']}"] = f"{percent(row['gap'])} ({bounds})"
+                bounds = interval_text(row).removesuffix("%")
+                cells[f" {row['policy']}"] = f"{gap_text(row)} ({bounds})"
             elif row["policy"] in shown:
                 cells[f"{row['policy']}*"] = percent(row["gap"])
         return cells
 
     def _notes(self) -> Iterator[str]:
         tasks = SUITES[self.suite]
-        yield "* as published: with a day's forecast, and only a learner behind the guard."
-        yield "The aggregate is the geometric mean of gap + 1%, less 1%."
+        yield "* marks the published results, on the same episodes and with a day's forecast."
+        yield "The aggregate is the geometric mean of gap + 1%, minus 1%."
         if self.suite > 1:
-            yield "A gap counts the cost above the yardstick, which no policy beats on average."
+            yield "A gap counts the cost above the reference, which no policy beats on average."
         if any(row["gap_rough"] for row in self.results):
             yield f"~ marks a rough interval, from fewer than {ROUGH_BELOW} episodes."
         if any(by[UNCONTROLLED].size < tasks[t].episodes for t, by in self.regrets.items()):
             yield "Only the first episodes were run, so these are not the benchmark's scores."
+        ways = {name: self._ways(name, self.regrets) for name in self.misfits}
+        yield from training_notes(
+            {
+                name: way | {"trained_with": None}
+                for name in ways
+                for way in ways[name]
+                if way.get("setup_status") == ASSUMED
+            }
+        )
         for name, misfits in self.misfits.items():
+            rows = (row for row in self.results if row["policy"] == name and row["task"] in tasks)
+            if other := [row for row in rows if row.get("trained_with")]:
+                yield (
+                    f"{name} was trained with other settings than {len(other)} of its tasks have. "
+                    f"In {other[0]['task']}, it was trained with {other[0]['trained_with']}."
+                )
             seeds = sorted({len(by[name]) for by in self.regrets.values() if name in by})
             if seeds[-1] > 1:
                 counts = f"{seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else seeds[0]

@@ -33,12 +33,81 @@ def v2g(tmp_path, monkeypatch, capsys):
     return run
 
 
+def test_the_default_table_is_short_and_full_has_the_rest(v2g):
+    status, out, _ = v2g(f"evaluate {SMALL}")
+    lines = out.splitlines()
+    assert status == 0 and len(lines) <= 45 and max(map(len, lines)) <= 100
+    assert out.count("\nmpc_survival ") == out.count("The best policy is") == 2
+    assert "ms/decision" in v2g(f"evaluate {SMALL} --policy idle --full")[1] and "ms/" not in out
+
+
+def test_a_default_policy_that_cannot_play_is_left_out(v2g, caplog):
+    line = "evaluate --problem load_flattening --scenario"
+    status, out, _ = v2g(line, CASES / "valley_filling.json")
+    assert status == 0 and "\nmpc " in out and "mpc_survival is left out" in caplog.text
+    assert v2g(line, CASES / "valley_filling.json", "--policy", "mpc_survival")[0] == 2
+
+
+TERMS = """
+from my_prices import PRICE
+from v2g_gym import CarCost
+
+def rent(site, ops, weight=1.0):
+    return weight * PRICE * site.hours
+
+def vague(x, ops):
+    return x.hours
+
+effort = CarCost("hard_work", lambda car, ops: ops.square(car.power_kw))
+"""
+
+
+def test_a_term_of_the_users_comes_from_a_file(v2g, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "terms.py").write_text(TERMS)
+    (tmp_path / "my_prices.py").write_text("PRICE = 2")
+    line = f"evaluate {SMALL} --problem bill --policy idle --json --cost terms.py:"
+    status, out, _ = v2g(f"{line}rent:weight=3 --cost terms.py:effort")
+    terms = json.loads(out)["results"][0]["terms"]
+    assert status == 0 and terms["rent"] == pytest.approx(3 * 2 * 24) and terms["hard_work"] > 0
+    for wrong, message in (
+        ("rnt", "did you mean 'rent'"),
+        ("vague", "write vague(car, ops)"),
+        ("rent:wait=1", "'wait'"),
+        ("rent --csv terms.py", "name another"),
+    ):
+        status, _, err = v2g(line + wrong)
+        assert status == 2 and message in err
+    assert (tmp_path / "terms.py").read_text() == TERMS
+
+
+def test_the_seeds_of_a_training_folder_are_pooled_and_drawn(v2g, tmp_path):
+    pytest.importorskip("torch")
+    task = "--chargers 2 --set slot_minutes=180"
+    assert v2g(f"train {task} --view site --algo ppo --steps 1 --seed 0 --seed 1 -o run")[0] == 0
+    files = "--latex t.tex --curves c.png"
+    status, out, _ = v2g(f"evaluate {task} --episodes 2 --policy my_ppo=run --json {files}")
+    (row,) = (row for row in json.loads(out)["results"] if row["policy"] == "my_ppo")
+    assert status == 0 and (row["seeds"], row["setup_checked"]) == (2, True)
+    assert r"my\_ppo &" in (tmp_path / "t.tex").read_text()
+    assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_benchmark_takes_a_policy_for_each_task(v2g):
+    line = "benchmark --task home/bill --task home/user_friendly --episodes 2 --json"
+    out = v2g(f"{line} --policy m@home/bill=uncontrolled --policy m@user_friendly=idle")[1]
+    gaps = {r["task"]: r["gap"] for r in json.loads(out)["results"] if r["policy"] == "m"}
+    assert gaps["home/bill"] == pytest.approx(1) and gaps["home/user_friendly"] > 2
+
+
 def test_evaluate_covers_both_problems_and_prints_only_json(v2g, tmp_path):
     status, out, err = v2g(f"evaluate {SMALL} --json --csv results.csv")
     rows = json.loads(out)["results"]
     assert status == 0 and "3/3" in err
     assert {row["problem"] for row in rows} == {"load_flattening", "user_friendly"}
-    assert {"optimal", "agent", "mpc", "uncontrolled", "idle"} < {row["policy"] for row in rows}
+    assert {"optimal", "mpc_survival", "mpc", "uncontrolled", "idle"} < {
+        row["policy"] for row in rows
+    }
     with (tmp_path / "results.csv").open() as file:
         assert [float(row["gap"]) for row in csv.DictReader(file)] == [row["gap"] for row in rows]
     assert not list((tmp_path / "cache").rglob("*.jsonl"))
@@ -85,7 +154,7 @@ def test_the_two_tables_and_a_comparison(v2g, tmp_path):
     flags = "--episodes-csv e.csv --trajectory-csv t.csv --trajectory-episode 2"
     status, out, _ = v2g(f"evaluate {SMALL} --policy idle --compare idle uncontrolled {flags}")
     episodes, slots = pd.read_csv(tmp_path / "e.csv"), pd.read_csv(tmp_path / "t.csv")
-    assert status == 0 and out.count("the gap of idle less that of uncontrolled is") == 2
+    assert status == 0 and out.count("the gap of idle minus that of uncontrolled is") == 2
     assert len(episodes) == 2 * 3 * 3 and len(slots) == 2 * 3 * 8 * 4
     bills = (3 * slots.price * slots.power_kw).groupby([slots.problem, slots.policy]).sum()
     expected = episodes[episodes.episode == 2].set_index(["problem", "policy"]).energy_bill
@@ -151,6 +220,7 @@ def test_benchmark_pools_the_models_of_one_method(v2g, tmp_path):
 
 
 def test_a_trained_model_goes_straight_into_evaluate(v2g):
+    pytest.importorskip("torch")
     status, out, _ = v2g(
         "train --problem user_friendly --chargers 3 --set slot_minutes=180 --steps 1"
     )
@@ -258,6 +328,10 @@ def test_the_real_site_files_work_unchanged(v2g, shared, site):
         ("evaluate --checkpoint /dev/null --policy idle", "pipe or device"),
         ("evaluate --jobs 0", "jobs must be at least 1"),
         ("evaluate --cost reserve:0.3", "KEY=VALUE"),
+        ("evaluate --cost terms.py", "the function's name too"),
+        ("evaluate --cost absent.py:f", "absent.py cannot be run"),
+        ("evaluate --policy idle --curves c.png", "give its folder"),
+        ("benchmark --policy m=idle --policy m@bill=idle", "with and without"),
         ("solve --cost aging", "did you mean 'ageing'"),
         ("benchmark --suite 3 --policy idle", "suite must be at most 2"),
         ("plan absent.csv --site home --policy idle", "cannot be read"),
@@ -276,6 +350,8 @@ def test_the_real_site_files_work_unchanged(v2g, shared, site):
     ids=lambda text: text[:40],
 )
 def test_bad_input_gives_one_line_and_status_2(v2g, tmp_path, line, message):
+    if line.startswith("train --out"):
+        pytest.importorskip("torch")
     small({}, min_power_kw=99).save(tmp_path / "infeasible.json")
     status, out, err = v2g(line)
     said = [text for text in re.split("[\r\n]", err) if text and "episode/s" not in text]
@@ -290,4 +366,4 @@ def test_a_missing_extra_names_the_install_command(v2g, monkeypatch):
     status, _, err = v2g("train")
     assert status == 2 and 'pip install ".[agents]"' in err and err.count("\n") == 1
     status, out, _ = v2g(f"evaluate {SMALL} --problem user_friendly")
-    assert status == 0 and "mpc" in out and "agent" not in out
+    assert status == 0 and "mpc" in out and "\nagent " not in out

@@ -111,3 +111,20 @@ def test_a_poor_policy_does_not_flatten_the_other_bars(good_and_poor):
     for bar, row in zip(flattening.patches, good_and_poor.results[1:], strict=True):
         assert bar.get_width() == pytest.approx(row["terms"]["flattening"] - best)
         assert abs(bar.get_window_extent().width) > 0.05 * flattening.get_window_extent().width
+
+
+def test_learning_curves_show_the_mean_and_range_of_the_seeds(tmp_path):
+    logs = {"seed-0": "0,0,1.0\n100,5,0.2\n", "seed-1": "0,0,0.8\n50,4,0.4\n200,9,0.1\n"}
+    for name, rows in logs.items():
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "progress.csv").write_text(f"steps,seconds,validation_gap\n{rows}")
+    result = evaluate(["steady_rate"], 2, chargers=3, slot_minutes=180, progress=False)
+    (axes,) = plots.plot_learning_curves({"ppo": tmp_path}, result).axes
+    mean, *levels = (line for line in axes.lines if len(line.get_ydata()))
+    np.testing.assert_allclose(mean.get_xydata(), [[0, 90], [50, 50], [100, 25]])
+    band = {(x, round(y)) for x, y in axes.collections[0].get_paths()[0].vertices}
+    assert band == {(0, 80), (0, 100), (50, 40), (50, 60), (100, 20), (100, 30)}
+    assert {line.get_ydata()[0] for line in levels} == {100 * result["steady_rate"]["gap"], 100}
+    (tmp_path / "seed-1" / "progress.csv").write_text("steps,validation_gap\n0,many\n")
+    with pytest.raises(InputError, match="seed-1.progress.csv"):
+        plots.plot_learning_curves(tmp_path)

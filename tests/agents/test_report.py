@@ -27,6 +27,7 @@ class Page(HTMLParser):
 
 
 def test_the_report_is_self_contained_and_says_how_it_was_made(tmp_path, monkeypatch):
+    pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     line = (
@@ -37,7 +38,13 @@ def test_the_report_is_self_contained_and_says_how_it_was_made(tmp_path, monkeyp
         main(line.split())
     page = Page(tmp_path / "r.html")
     assert len(page.links) == 4 and all(link.startswith("data:image/png") for link in page.links)
-    for text in (f"v2g {line}", "seed 7", "cvxpy", "A typical day of agent", "worst day of agent"):
+    for text in (
+        f"v2g {line}",
+        "The best policy is agent",
+        "cvxpy",
+        "A typical day of agent",
+        "worst day of agent",
+    ):
         assert text in page.text
 
 

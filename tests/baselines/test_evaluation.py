@@ -101,7 +101,7 @@ def test_an_undefined_gap_is_null_and_explained():
 
 
 def test_what_the_optimum_leaves_undelivered_is_explained():
-    tight = str(evaluate([], 2, scenario=small({}, max_power_kw=2), progress=False))
+    tight = evaluate([], 2, scenario=small({}, max_power_kw=2), progress=False).table(full=True)
     assert "misses 20% of the energy due" in tight and "2.0 kWh: raise max_power_kw" in tight
     assert "undelivered" not in str(evaluate([], 1, scenario=small({}), progress=False))
 
@@ -307,7 +307,8 @@ def test_own_terms_are_scored_by_name():
     assert result["mine"]["terms"] == pytest.approx(
         {"flattening": 900, "degradation": 0, "shortfall": 0, "effort": 100, "rent": 8}
     )
-    assert result["optimal"]["terms"]["effort"] == pytest.approx(25) and "effort" in str(result)
+    assert result["optimal"]["terms"]["effort"] == pytest.approx(25)
+    assert "effort" in result.table(full=True)
     assert trajectory(lambda _: [0.5], **keywords).attrs["cost"] == pytest.approx(1008)
 
 
