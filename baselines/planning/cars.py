@@ -259,8 +259,10 @@ def _stay(given: dict[str, Any], now: datetime) -> tuple[datetime, datetime]:
 def _battery_kwh(car: dict[str, Any], given: dict[str, Any]) -> tuple[float, float, float]:
     """The capacity, the energy now and the target."""
     named = given.keys() & {"soc", "need_kwh", "target_soc"}
-    if len(named) == 3 or named <= {"target_soc"}:
-        raise InputError("give soc or need_kwh, and at most two of these and target_soc")
+    if named <= {"target_soc"}:
+        raise InputError("the car's state of charge is missing; give soc or need_kwh")
+    if len(named) == 3:
+        raise InputError("give at most two of soc, need_kwh and target_soc; they imply the third")
     capacity_kwh, target_soc = car["capacity_kwh"], car["target_soc"]
     if "need_kwh" not in given:
         return capacity_kwh, car["soc"] * capacity_kwh, target_soc * capacity_kwh

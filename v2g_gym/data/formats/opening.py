@@ -97,9 +97,9 @@ def _choose(tables: dict[str, Table], source: str, options: Options) -> list[Tab
     """The tables that `sheet` names, or else the only one with data, or all of its parts."""
     sheets, is_header = as_list(options.sheet), options.is_header
     if not tables:
+        rows = "even if no row follows" if is_header else "then rows with a time and a value"
         raise InputError(
-            f"{source}: no rows of data found; it needs a line of column names, then rows with "
-            "a time and a value"
+            f"{source}: no rows of data found; it needs a line of column names, {rows}"
         )
     chosen = [name for name in tables if fold(name) in map(fold, sheets)]
     if missing := [sheet for sheet in sheets if fold(sheet) not in map(fold, chosen)]:

@@ -32,7 +32,7 @@ def read_bytes(path: Path, member: Any) -> bytes:
     try:
         if not path.is_file():
             problem = "not a file" if path.exists() else "no such file"
-            raise InputError(f"{path}: {problem}; check the path")
+            raise InputError(f"{path}: cannot be read ({problem}); check the path")
         _check_size(path, path.stat().st_size)
         raw = path.read_bytes()
     except OSError as error:
