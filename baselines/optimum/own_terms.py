@@ -1,6 +1,7 @@
 """A user's cost terms in the solver: the fields that they read, and their part of the model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -33,20 +34,25 @@ def car_fields(
         "due_kwh": start_kwh + need_kwh,
     }
     values |= _shared_fields(cars.site, cars.slot[at])
-    return Fields(values, lambda name: cars.episode_rows[name][session])
+    series = partial(_own_series, cars.site, cars.slot[at])
+    return Fields(values, lambda name: cars.episode_rows[name][session], series)
 
 
 def site_fields(site: SiteSlots, slots: np.ndarray, chargers_kw: Any) -> Fields:
     """`site` in the given slots."""
-    assert site.hour is not None
     base_kw = site.base_load_kw[slots]
     values = {"load_kw": base_kw + chargers_kw, "chargers_kw": chargers_kw, "base_load_kw": base_kw}
-    return Fields(values | {"hour": site.hour[slots]} | _shared_fields(site, slots))
+    return Fields(values | _shared_fields(site, slots), series=partial(_own_series, site, slots))
 
 
 def _shared_fields(site: SiteSlots, slots: np.ndarray) -> dict[str, np.ndarray]:
+    assert site.hour is not None
     hours, rho = np.outer([site.slot_hours, site.problem.rho], np.ones(len(slots)))
-    return {"hours": hours, "price": site.price[slots], "rho": rho}
+    return {"hours": hours, "hour": site.hour[slots], "price": site.price[slots], "rho": rho}
+
+
+def _own_series(site: SiteSlots, slots: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: values[slots] for name, values in site.series.items()}
 
 
 def pose_terms(cars: CarSlots, of: str, variables: list[cp.Expression], unit: float) -> Epigraph:
@@ -98,8 +104,9 @@ def _traced(cost: Cost, box: np.ndarray, fields: Callable[..., Fields]) -> Expre
         ours = term.range(np.array([point, point]))[0, at]
         if (apart := ~np.isclose(ours, theirs, 1e-7, 1e-9 * np.abs(theirs).max())).any():
             raise InputError(
-                f"NumPy and CVXPY disagree on the cost term {cost.name!r}: {theirs[apart][0]:.9g} "
-                f"against {ours[apart][0]:.9g}. Make each entry depend on its own fields alone, "
-                "with no mean or sum over entries, no random numbers and no test of a type"
+                f"the env and the solver disagree on the cost term {cost.name!r}: "
+                f"{theirs[apart][0]:.9g} against {ours[apart][0]:.9g}. Make each entry depend on "
+                "its own fields alone, with no mean or sum over entries, no random numbers and no "
+                "test of a type"
             )
     return term

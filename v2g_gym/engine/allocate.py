@@ -18,7 +18,10 @@ from v2g_gym.limits import check_state_size
 from v2g_gym.model.feeder import feeder_limits_kw, feeder_tree
 from v2g_gym.model.grid import GridRows
 from v2g_gym.model.layout import Layout
+from v2g_gym.model.series import PRICES_AND_LOADS
 from v2g_gym.model.session import SESSION_ROW
+from v2g_gym.sites.knowledge import LAST, OWN, YESTERDAY, kernel_rows, slots_in_a_day
+from v2g_gym.sites.profiles import clock_hours
 from v2g_gym.sites.source import Shape, set_limits, set_objective
 
 NOISE_MEMORY_HOURS = 3.0
@@ -29,11 +32,12 @@ def new_state(
 ) -> st.State:
     chargers, slots = shape.chargers, shape.slots
     padded_slots = slots + layout.forecast_slots
+    built_in_shown = len({*layout.series_values} & {*PRICES_AND_LOADS})
     of_one_env: dict[str, tuple[Any, tuple[int, ...]]] = {
         "episodes": (st.EPISODE, ()),
         "sessions": (SESSION_ROW, (shape.max_sessions,)),
-        "series": (np.float64, (st.SERIES, slots)),
-        "encoded": (np.float32, (len(layout.series_values) - len(LIMIT_VALUES), padded_slots)),
+        "series": (np.float64, (st.SERIES + len(shape.own_series), slots)),
+        "encoded": (np.float32, (built_in_shown, padded_slots)),
         "occupant": (np.int32, (chargers,)),
         "plugged": (np.uint32, (chargers,)),
         "encoded_cars": (np.float32, (chargers, len(layout.charger_values) - CHANGING_VALUES)),
@@ -50,6 +54,8 @@ def new_state(
     if shape.grid:  # its limits, and the rows that can be active at once
         active = min(chargers, len(shape.grid) + len(shape.feeders))
         passing_bytes += 8 * (grid_rows * len(shape.grid) * grid_slots + 2 * active * chargers)
+    known_shapes = _known_shapes(shape, envs)
+    passing_bytes += 8 * sum(map(math.prod, known_shapes))
     check_state_size(sum(sizes) + passing_bytes, envs, chargers, slots)
     # One block, which is large enough for the system to give it huge pages and so faster steps.
     starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
@@ -83,9 +89,36 @@ def new_state(
         units = np.array([layout.grid_kw_per_unit, layout.grid_kw_per_unit * rows.base_load_weight])
         most = rows.max[None].repeat(grid_rows, axis=0)
         state = state._replace(grid_weights=layout.grid_weights, grid_max=most, grid_units=units)
+    if layout.known or layout.past_slots or layout.own_series:
+        state = state._replace(known=tuple(_new_known(shape, layout, *map(np.zeros, known_shapes))))
     set_objective(state, slice(None), shape)
     set_limits(state, slice(None), shape)
     return state
+
+
+def _known_shapes(shape: Shape, envs: int) -> list[tuple[int, int, int]]:
+    """Those of `Known.past` and `Known.forecasts`."""
+    rows = 1 + max(kernel_rows(shape.own_series).values())
+    own = any(rule.forecast == OWN for rule in shape.rules.values())
+    past_slots = shape.knowledge.past_needed(shape.slot_minutes / 60)
+    return [(envs, rows, past_slots), (envs, rows, own * shape.slots)]
+
+
+def _new_known(shape: Shape, layout: Layout, past: np.ndarray, forecasts: np.ndarray) -> st.Known:
+    rows, rules = kernel_rows(shape.own_series), np.zeros(past.shape[1], st.RULE)
+    periods = {YESTERDAY: slots_in_a_day(shape.slot_minutes), LAST: 1, OWN: 0}
+    rules["ahead_slots"], rules["published_hour"] = st.NO_RULE, -1
+    for name, row in rows.items():
+        rules["unit"][row] = layout.unit_of(name) or 0.0
+        if rule := shape.rules.get(name):
+            rules["ahead_slots"][row] = rule.ahead_slots(shape.slot_minutes / 60)
+            rules["published_hour"][row] = (
+                clock_hours(rule.published_at) if rule.published_at else -1
+            )
+            rules["period_slots"][row] = periods[rule.forecast]
+    shown = layout.series_values[len(LIMIT_VALUES) :], layout.past_values
+    shown_rows, past_rows = (np.array([rows[name] for name in names], np.int64) for names in shown)
+    return st.Known(rules, past, forecasts, np.ones(len(past)), shown_rows, past_rows)
 
 
 def new_work(layout: Layout, slack_kw: float) -> tuple[Any, ...]:

@@ -92,7 +92,9 @@ class Batch:
         self.state = new_state(shape, self.layout, self.envs, self.shaped, self.violation_info)
         self._arrays: tuple[Any, ...] = tuple(self.state)
         self._scratch = [self._new_scratch() for _ in range(self._parts)]
-        self.own_costs = OwnCosts(shape.costs, self.state) if shape.costs else None
+        self.own_costs = (
+            OwnCosts(shape.costs, self.state, shape.own_series) if shape.costs else None
+        )
         self._outcome_shape = st.OUTCOME_ROWS + len(shape.costs), self.envs
 
     def _new_work(self) -> tuple[Any, ...]:
@@ -175,7 +177,7 @@ class Batch:
 
     def _replay_source(self, scenario: Any) -> Source:
         own = self.source.shape.costs
-        source = FixedSource(as_scenario(scenario, own))
+        source = FixedSource(as_scenario(scenario, own), knowledge=self.source.shape.knowledge)
         if lacking := {cost.name for cost in own} - {cost.name for cost in source.shape.costs}:
             raise InputError(
                 f"the scenario lacks this env's cost term {min(lacking)!r}; add it with "
@@ -308,9 +310,12 @@ def check_finite(action: np.ndarray) -> None:
         raise ValueError(f"the action for {where} is {action[env, charger]}; it must be finite")
 
 
-def _restore(own: np.ndarray, stored: np.ndarray) -> None:
+def _restore(own: Any, stored: Any) -> None:
     """Copy a pickled array of the state. An older one may have fewer fields, rows or axes."""
-    if own.dtype.names:
+    if isinstance(own, tuple):
+        for arrays in zip(own, stored, strict=True):
+            _restore(*arrays)
+    elif own.dtype.names:
         for name in {*own.dtype.names} & {*(stored.dtype.names or ())}:
             own[name] = stored[name]
     elif own.ndim == stored.ndim:

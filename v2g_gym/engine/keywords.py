@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypedDict, Unpack, get_type_hints
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, Unpack, get_type_hints
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from v2g_gym.limits import MAX_SLOTS
 from v2g_gym.model.problem import ALL_PROBLEMS
 from v2g_gym.model.scenario import check_slot_minutes
 from v2g_gym.sites import load_site
+from v2g_gym.sites.knowledge import slots_in_a_day
 from v2g_gym.sites.overrides import Overrides
 from v2g_gym.sites.scenario_sources import FunctionSource, ListedSource
 from v2g_gym.sites.site import OF_EACH_CAR, SETTINGS
 from v2g_gym.sites.site_days import SiteSource
-from v2g_gym.sites.source import SPLITS, FixedSource, Source, as_scenario
+from v2g_gym.sites.source import SPLITS, Source, as_scenario
 from v2g_gym.sites.types import ScenarioLike, SeriesLike, SiteLike
 
 Series = SeriesLike | None
@@ -97,8 +98,20 @@ class Keywords(TypedDict, total=False):
     forecast_error: Annotated[
         float | None, About("the relative error of price and base load, 24 hours ahead")
     ]
+    known: Annotated[
+        Mapping[str, Mapping[str, Any]] | None,
+        About("for each series, how far its true values are seen, and the forecast beyond"),
+    ]
+    past_slots: Annotated[int | None, About("how many earlier slots are observed", 0)]
     stated_departure: Annotated[
-        bool | float | None, About("True for the site's drivers, or their error in hours")
+        bool | float | Literal["hidden"] | None,
+        About(
+            "the drivers' error in hours; True for the site's own, or \"hidden\" for no statement"
+        ),
+    ]
+    series: Annotated[
+        Mapping[str, SeriesLike] | None,
+        About("your own series by name, for terms and observations"),
     ]
     costs: Annotated[Sequence[Any] | None, About("your own or shipped terms, added to J")]
     min_current_a: Annotated[float | None, About("a charger gives nothing, or at least this")]
@@ -125,6 +138,7 @@ ABOUT: dict[str, About] = {
 KEYWORDS = tuple(ABOUT)
 # The keywords that replace a setting of the site, or a field of the scenarios.
 _SETTINGS = tuple(key for key in (*SETTINGS, *OF_EACH_CAR) if key in ABOUT and key != "chargers")
+_SETTINGS += ("series",)
 
 
 def settle(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,6 +174,7 @@ def open_source(**keywords: Unpack[Keywords]) -> Source:
     """The episodes that the keywords ask for. Those that only concern the env are ignored."""
     settled = settle(keywords)
     given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
+    given["past_slots"] = check_integer(settled["past_slots"], "past_slots", 0, MAX_SLOTS)
     split = check_choice(settled["split"], SPLITS, "split")
     origins = [name for name in ("site", "scenario", "scenarios") if name in given]
     if len(origins) > 1:
@@ -186,7 +201,7 @@ def open_source(**keywords: Unpack[Keywords]) -> Source:
     site = site.with_physics(**{name: given[name] for name in _SETTINGS if name in given})
     objective = {"kind": check_choice(settled["problem"], ALL_PROBLEMS, "problem")}
     objective |= {name: given[name] for name in ("rho", "priority") if name in given}
-    return SiteSource(site, split, slot_minutes, slots, objective)
+    return SiteSource(site, split, slot_minutes, slots, objective, given["past_slots"])
 
 
 def _one_scenario(given: Any, overrides: Overrides) -> Source:
@@ -196,11 +211,7 @@ def _one_scenario(given: Any, overrides: Overrides) -> Source:
     scenario = as_scenario(given, overrides.costs)
     if overrides.chargers not in (None, scenario.chargers):
         raise InputError(f"the scenario sets chargers to {scenario.chargers}; leave it out")
-    scenario = overrides.apply(scenario, scenario.chargers)
-    overrides.warn(scenario)
     own = (Path(given).resolve(),) if is_path else ()
-    return FixedSource(scenario, (*own, *overrides.files))
-
-
-def slots_in_a_day(slot_minutes: float) -> int:
-    return min(MAX_SLOTS, max(1, round(24 * 60 / slot_minutes)))
+    source = overrides.source(scenario, scenario.chargers, (*own, *overrides.files))
+    overrides.warn(source)
+    return source

@@ -13,7 +13,8 @@ from v2g_gym.model.costs import Cost, Fields
 class OwnCosts:
     """Call `remember` before a step of `state`. The other methods are about that step."""
 
-    def __init__(self, costs: Sequence[Cost], state: st.State) -> None:
+    def __init__(self, costs: Sequence[Cost], state: st.State, series: Sequence[str] = ()) -> None:
+        self._series_rows = {name: row for row, name in enumerate(series, st.SERIES)}
         self.costs, self._state, self._shaped = costs, state, bool(state.options["shaped"][0])
         self.rows = {cost.name: st.OUTCOME_ROWS + k for k, cost in enumerate(costs)}
         self._of_cars = [cost for cost in costs if cost.of == "car"]
@@ -28,6 +29,11 @@ class OwnCosts:
     def remember(self) -> None:
         state = self._state
         self.before = self._slot.copy(), state.occupant.copy(), state.energy_kwh.copy()
+
+    def series_at(self, env: np.ndarray, slot: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The user's series in these environments and slots; by default in those of the step."""
+        slot = self.before[0][env] if slot is None else slot
+        return {name: self._state.series[env, row, slot] for name, row in self._series_rows.items()}
 
     def pay(self, power_kw: np.ndarray, outcome: np.ndarray) -> None:
         """Write each term into its row of `outcome`, and take it off the reward."""
@@ -53,16 +59,20 @@ class OwnCosts:
             values = {name: row.repeat(each) for name, row in self._sites.first(count).items()}
             values["chargers_kw"] = chargers_kw[envs].ravel()
             values["load_kw"] = values["base_load_kw"] + values["chargers_kw"]
+            fields = Fields(values, series=lambda: self.series_at(envs.repeat(each)))
             for cost in self._of_site:
-                total[envs] += cost.values(Fields(values), count * each).reshape(count, each)
+                total[envs] += cost.values(fields, count * each).reshape(count, each)
         return total
 
     def _terms(self, power_kw: np.ndarray) -> Iterator[tuple[Cost, np.ndarray, np.ndarray]]:
         yield from self._car_terms(power_kw)
         if self._of_site and (count := self._list_sites(power_kw)):
-            fields = Fields(self._sites.first(count))
+            places = self._sites.places
+            fields = Fields(
+                self._sites.first(count), None, lambda: self.series_at(places[kernel.ENV, :count])
+            )
             for cost in self._of_site:
-                yield cost, cost.values(fields, count), self._sites.places
+                yield cost, cost.values(fields, count), places
 
     def _car_terms(self, power_kw: np.ndarray) -> list[tuple[Cost, np.ndarray, np.ndarray]]:
         state, values, places = self._state, self._cars.values, self._cars.places
@@ -74,6 +84,7 @@ class OwnCosts:
         fields = Fields(
             self._cars.first(count),
             lambda name: self._columns[name][places[kernel.SESSION, :count]],
+            lambda: self.series_at(places[kernel.ENV, :count]),
         )
         return [(cost, cost.values(fields, count), places) for cost in self._of_cars]
 

@@ -5,11 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from v2g_gym.engine.batch import Batch
-from v2g_gym.sites.departures import DepartureLaw, FittedLaw, FleetLaw, LearnedLaw
+from v2g_gym.sites.departures import MOST_LEARNED, DepartureLaw, LearnedLaw
 from v2g_gym.sites.site_days import SiteSource
 from v2g_gym.sites.source import Source
-
-_MOST_LEARNED = 5_000  # sessions; each car's law takes a pass over them
 
 
 class Sample(NamedTuple):
@@ -40,16 +38,12 @@ def departure_law(source: Source) -> DepartureLaw:
     """
     h = source.shape.slot_minutes / 60
     if isinstance(source, SiteSource) and not source.site.recording:
-        site, late_hours = source.site, source.traffic.late_hours
-        if late_hours is None:
-            return DepartureLaw(h)
-        if site.figures and not site.fleets:
-            return FittedLaw(h, site.figures.traffic, late_hours)
-        return FleetLaw(h, site.fleets, late_hours)
+        reliable = source.traffic.late_hours is None
+        return DepartureLaw(h) if reliable else source.traffic.departure_law()
     cars, episode, week_hour = Sample.draw(source.training())
     if (cars["departure"] == cars["stated_departure"]).all():
         return DepartureLaw(h)
     # A recorded session is drawn many times, but is one piece of evidence.
     facts = [week_hour[episode], *(cars[k] for k in ("arrival", "departure", "stated_departure"))]
-    kept = np.sort(np.unique(facts, axis=1, return_index=True)[1])[:_MOST_LEARNED]
+    kept = np.sort(np.unique(facts, axis=1, return_index=True)[1])[:MOST_LEARNED]
     return LearnedLaw(h, cars[kept], week_hour[episode[kept]])

@@ -71,14 +71,14 @@ def power_for_kw(car: Record, gain_kwh: float, hours: float) -> float:
     return max(gain_kwh / car.charge_efficiency, gain_kwh * car.discharge_efficiency) / hours
 
 
+# The rest uses arithmetic alone, so `car` may also hold NumPy arrays or torch tensors.
+
+
 @inline
 def has_three_phases(car: Record) -> bool:
-    if car.phases:
-        return car.phases == 3
-    return car.max_power_kw > ONE_PHASE_KW or car.stationary != 0
-
-
-# The rest uses arithmetic alone, so `car` may also hold NumPy arrays or torch tensors.
+    """As stated, or else by the car's power. A site's battery has three."""
+    by_power = (car.max_power_kw > ONE_PHASE_KW) | (car.stationary != 0)
+    return (car.phases == 3) | ((car.phases == 0) & by_power)
 
 
 @inline

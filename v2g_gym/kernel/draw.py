@@ -19,6 +19,7 @@ LEAST_CLEAR = 0.15  # the output of the darkest day, as a share of a clear day's
 
 # Independent random streams of an episode.
 DAY, TRAFFIC, PRICES, LOADS, DRIVERS, SUN, FORECAST = range(7)
+BEFORE = 100  # added to one of these, it is the stream of the days before the episode
 
 
 @inline

@@ -4,10 +4,20 @@ import numpy as np
 
 from v2g_gym.kernel.battery import has_three_phases
 from v2g_gym.kernel.forecast import row_of, site_unit_kw
-from v2g_gym.kernel.jit import Record, entry, inline
+from v2g_gym.kernel.jit import Record, entry, inline, option
+from v2g_gym.kernel.known import estimate_price_scale, has_rule, scale_of_prices
 from v2g_gym.kernel.observe import encode_car, encode_limits, encode_series, observe
 from v2g_gym.kernel.problems import set_car_costs
-from v2g_gym.kernel.state import BASE_LOAD, EXPORT_CAP, IMPORT_CAP, PRICE, UPPER, VACANT, State
+from v2g_gym.kernel.state import (
+    BASE_LOAD,
+    EXPORT_CAP,
+    IMPORT_CAP,
+    PRICE,
+    UPPER,
+    VACANT,
+    Known,
+    State,
+)
 
 
 @entry
@@ -36,7 +46,7 @@ def begin_episode(state: State, env: int) -> None:
     for slot in range(limits_kw.shape[1]):
         steady &= limits_kw[UPPER, slot] == limits_kw[UPPER, 0]
     episode.capped = min(limits_kw[IMPORT_CAP, 0], limits_kw[EXPORT_CAP, 0]) < np.inf
-    episode.steady_limit = steady
+    episode.steady_limit = steady and not has_rule(state, state.series.shape[1] + UPPER)
     for charger in range(state.occupant.shape[1]):
         state.occupant[env, charger] = VACANT
     plug_in(state, env)
@@ -53,7 +63,7 @@ def derive_scales(state: State, env: int) -> None:
         price_size += abs(price[slot])
         load_sum_kw += load_kw[slot]
         load_size_kw += abs(load_kw[slot])
-    episode.price_scale = highest if highest > 0 else -lowest if lowest < 0 else 1.0
+    episode.price_scale = scale_of_prices(lowest, highest)
     episode.mean_price, episode.mean_load_kw = price_sum / len(price), load_sum_kw / len(price)
     episode.price_error = episode.forecast_error * price_size / len(price) / episode.price_scale
     episode.load_error = episode.forecast_error * load_size_kw / len(price) / site_unit_kw(state)
@@ -88,6 +98,16 @@ def plug_in(state: State, env: int) -> None:
         # No branch: which chargers are taken is too random to predict.
         cars += np.uint64(state.occupant[env, charger] != VACANT)
     episode.cars = cars
+    rescale_prices(state, env)
+
+
+@option("known")
+def rescale_prices(state: State, env: int) -> None:
+    """Renew the unit of observed prices, which is also that of each car's wear."""
+    price_scale = Known(*state.known).price_scale[env] = estimate_price_scale(state, env)
+    for charger in state.plugged[env, : state.episodes[env].cars * state.options[0].tariff]:
+        session = state.sessions[env, state.occupant[env, charger]]
+        encode_car(session, state.options[0], price_scale, state.encoded_cars[env, charger])
 
 
 @inline

@@ -1,11 +1,15 @@
-"""What is known of the future: stated departures, forecast errors, and the limits ahead."""
+"""What a policy may know of the future: stated departures, and forecasts of series and limits.
+
+Observations, the guard and the learning views all look ahead through these functions alone.
+"""
 
 import numpy as np
 
 from v2g_gym.kernel import state as st
-from v2g_gym.kernel.jit import Record, inline, inner
+from v2g_gym.kernel.jit import Record, inline, inner, option
+from v2g_gym.kernel.known import has_rule, known_grid_slot, known_limits_kw, known_value, row_of
 from v2g_gym.kernel.random import stream
-from v2g_gym.kernel.state import BASE_LOAD, CARBON, EXPORT_CAP, IMPORT_CAP, LOWER, UPPER, State
+from v2g_gym.kernel.state import BASE_LOAD, CARBON, State
 
 SITE_KW_PER_CHARGER = 4.0
 NOISE_STARTS = 2**14
@@ -47,50 +51,68 @@ def error_at(error: Error, lead: int) -> float:
     return size * growth[lead] * (np.float32(0.8) * lasting[lead] + np.float32(0.6) * passing[lead])
 
 
+@inline
+def has_error(state: State, env: int, row: int) -> bool:
+    """`forecast_error` blurs the prices and the base load, unless they have a rule of `known`."""
+    return state.episodes[env].forecast_error > 0 and row < CARBON and not has_rule(state, row)
+
+
+@inline
+def error_unit(state: State, env: int, row: int) -> float:
+    return site_unit_kw(state) if row == BASE_LOAD else state.episodes[env].price_scale
+
+
 @inner
 def foresee(state: State, env: int, row: int, most: int, out: np.ndarray) -> int:
     """Write the forecast of a series in its own unit, at most so far ahead. Return how far."""
-    episode = state.episodes[env]
-    truth = state.series[env, row, episode.slot :]
-    window = min(most, state.options[0].forecast_slots, len(truth))
-    for lead in range(window):
-        out[lead] = truth[lead]
-    if episode.forecast_error > 0 and row != CARBON:
-        error = error_of(state, env, row)
-        unit = site_unit_kw(state) if row == BASE_LOAD else episode.price_scale
+    slot = state.episodes[env].slot
+    window = min(most, state.options[0].forecast_slots, state.series.shape[2] - slot)
+    copy_known(state, env, row, slot, out[:window])
+    if has_error(state, env, row):
+        error, unit = error_of(state, env, row), error_unit(state, env, row)
         for lead in range(window):
             out[lead] += unit * error_at(error, lead)
     return window
 
 
+def _copy_truth(state: State, env: int, row: int, first: int, out: np.ndarray) -> None:
+    truth = state.series[env, row, first:]
+    for k in range(len(out)):
+        out[k] = truth[k]
+
+
+@option("known", _copy_truth)
+def copy_known(state: State, env: int, row: int, first: int, out: np.ndarray) -> None:
+    for k in range(len(out)):
+        out[k] = known_value(state, env, row, first + k)
+
+
 @inline
 def site_limits_kw(state: State, env: int, slot: int, base_load_kw: float) -> tuple[float, float]:
     """The limits on the chargers' sum, with what that base load leaves of the meter's caps."""
-    limits_kw = state.limits_kw[row_of(state.limits_kw, env)]
-    least_kw = min(0.0, -base_load_kw - limits_kw[EXPORT_CAP, slot])
-    most_kw = max(0.0, limits_kw[IMPORT_CAP, slot] - base_load_kw)
-    min_kw = min(max(limits_kw[LOWER, slot], least_kw), most_kw)
-    return min_kw, min(max(limits_kw[UPPER, slot], least_kw), most_kw)
-
-
-@inline
-def row_of(limits: np.ndarray, env: int) -> int:
-    """The place of an episode's limits, in an array that has one row if all share them."""
-    return min(env, len(limits) - 1)
+    lower_kw, upper_kw, import_kw, export_kw = known_limits_kw(state, env, slot)
+    least_kw, most_kw = min(0.0, -base_load_kw - export_kw), max(0.0, import_kw - base_load_kw)
+    return min(max(lower_kw, least_kw), most_kw), min(max(upper_kw, least_kw), most_kw)
 
 
 @inline
 def grid_room_kw(state: State, env: int, row: int, slot: int, base_load_kw: float) -> float:
     """What that base load leaves of a grid row, whose largest weight counts as 1."""
-    most = state.grid_max[row_of(state.grid_max, env), row, min(slot, state.grid_max.shape[2] - 1)]
+    slot = min(known_grid_slot(state, env, slot), state.grid_max.shape[2] - 1)
+    most = state.grid_max[row_of(state.grid_max, env), row, slot]
     kw_per_unit, share = state.grid_units[st.KW_PER_UNIT], state.grid_units[st.BASE_LOAD_SHARE]
     return max(0.0, most * kw_per_unit[row] - share[row] * base_load_kw)
 
 
 @inline
+def foreseen(state: State, env: int, row: int, lead: int) -> float:
+    """The forecast of a series, so many slots ahead."""
+    value = known_value(state, env, row, state.episodes[env].slot + lead)
+    if has_error(state, env, row):
+        value += error_unit(state, env, row) * error_at(error_of(state, env, row), lead)
+    return value
+
+
+@inline
 def foreseen_load_kw(state: State, env: int, lead: int) -> float:
-    """The forecast of the base load, so many slots ahead."""
-    load_kw = state.series[env, BASE_LOAD, state.episodes[env].slot + lead]
-    if state.episodes[env].forecast_error > 0:
-        load_kw += site_unit_kw(state) * error_at(error_of(state, env, np.int64(BASE_LOAD)), lead)
-    return load_kw
+    return foreseen(state, env, np.int64(BASE_LOAD), lead)

@@ -8,7 +8,8 @@ from v2g_gym.kernel import forecast
 from v2g_gym.kernel.battery import due_kwh, has_three_phases
 from v2g_gym.kernel.forecast import error_at, error_of, row_of, site_limits_kw, site_unit_kw
 from v2g_gym.kernel.jit import Record, inline, inner, option
-from v2g_gym.kernel.state import BASE_LOAD, CARBON, State
+from v2g_gym.kernel.known import known_price_scale, known_value, series_unit
+from v2g_gym.kernel.state import BASE_LOAD, CARBON, Known, State
 
 # Units are fixed, so an observation means the same on every site and tells nothing of later cars.
 POWER_KW = 10.0
@@ -129,7 +130,7 @@ _QUARTER_HOURS = np.array([clock(quarter / 4) for quarter in range(8 * 96 + 1)],
 
 
 @inline
-def observe_site(episode: Record, slots: int, out: np.ndarray) -> None:
+def observe_site(episode: Record, slots: int, price_scale: float, out: np.ndarray) -> None:
     week_hour = episode.week_hour + episode.slot * episode.slot_hours
     quarter = np.uint32(4 * week_hour)
     if quarter == 4 * week_hour and quarter < len(_QUARTER_HOURS):  # a sine takes a tenth of a step
@@ -138,7 +139,7 @@ def observe_site(episode: Record, slots: int, out: np.ndarray) -> None:
         out[0], out[1], out[2], out[3] = clock(week_hour)
     out[4] = squash_count(slots - episode.slot)
     out[5] = squash(episode.slot_hours, 1.0)
-    out[6] = squash(episode.price_scale, PRICE_UNIT)
+    out[6] = squash(price_scale, PRICE_UNIT)
 
 
 @inline
@@ -151,8 +152,8 @@ def observe_forecast(state: State, env: int, row: int, out: np.ndarray) -> None:
 
 
 @inner
-def observe_capped_limits(state: State, env: int, window: int, out: np.ndarray) -> None:
-    """Under an import cap the true limits would give the true load away: use its forecast."""
+def observe_foreseen_limits(state: State, env: int, window: int, out: np.ndarray) -> None:
+    """From the forecasts. Under a cap at the meter, the true limits would give the load away."""
     slot, unit_kw = state.episodes[env].slot, site_unit_kw(state)
     for lead in range(min(window, state.series.shape[2] - slot)):
         load_kw = forecast.foreseen_load_kw(state, env, lead)
@@ -197,31 +198,57 @@ def observe_cars(state: State, env: int, out: np.ndarray) -> None:
             out[first + np.uint64(CHANGING_VALUES + value)] = fixed[value]
 
 
-@inline
-def observe(state: State, env: int, out: np.ndarray) -> None:
-    options, episode = state.options[0], state.episodes[env]
-    slot, slots, window = episode.slot, state.series.shape[2], options.forecast_slots
-    at = state.occupant.shape[1] * options.charger_values
-    observe_cars(state, env, out[:at])
-    observe_site(episode, slots, out[at:])
-    at += _SITE_VALUES
-
+def _observe_encoded(state: State, env: int, out: np.ndarray) -> int:
+    episode, window = state.episodes[env], state.options[0].forecast_slots
     for side in range(2):
-        limits = state.encoded_limits[row_of(state.limits_kw, env), side, slot:]
-        copy(limits, out[at + side * window : at + (side + 1) * window])
+        limits = state.encoded_limits[row_of(state.limits_kw, env), side, episode.slot :]
+        copy(limits, out[side * window : (side + 1) * window])
     if episode.capped and episode.forecast_error > 0:
-        observe_capped_limits(state, env, window, out[at:])
-    at += 2 * window
+        observe_foreseen_limits(state, env, window, out)
+    at = 2 * window
     for row in range(state.encoded.shape[1]):
         if episode.forecast_error > 0 and row != CARBON:
             observe_forecast(state, env, row, out[at : at + window])
         else:
-            copy(state.encoded[env, row, slot:], out[at : at + window])
+            copy(state.encoded[env, row, episode.slot :], out[at : at + window])
         at += window
+    return at
+
+
+@option("known", _observe_encoded)
+def observe_series(state: State, env: int, out: np.ndarray) -> int:
+    """Write the limits and series ahead, and then their past. Return the number of values."""
+    known, options, slot = Known(*state.known), state.options[0], state.episodes[env].slot
+    window, at = options.forecast_slots, 2 * options.forecast_slots
+    for k in range(at + len(known.shown_rows) * window):
+        out[k] = 0.0
+    observe_foreseen_limits(state, env, window, out)
+    for row in known.shown_rows:
+        unit = series_unit(state, env, row)
+        for lead in range(min(window, state.series.shape[2] - slot)):
+            out[at + lead] = squash(forecast.foreseen(state, env, row, lead), unit)
+        at += window
+    for row in known.past_rows:
+        unit = series_unit(state, env, row)
+        for earlier in range(slot - options.past_slots, slot):
+            out[at] = squash_limit(known_value(state, env, row, earlier), unit)
+            at += 1
+    return at
+
+
+@inline
+def observe(state: State, env: int, out: np.ndarray) -> None:
+    options, episode = state.options[0], state.episodes[env]
+    slot, slots, price_scale = episode.slot, state.series.shape[2], known_price_scale(state, env)
+    at = state.occupant.shape[1] * options.charger_values
+    observe_cars(state, env, out[:at])
+    observe_site(episode, slots, price_scale, out[at:])
+    at += _SITE_VALUES
+    at += observe_series(state, env, out[at:])
     if options.tariff:
         out[at] = squash(episode.peak_kw, site_unit_kw(state))
-        out[at + 1] = squash(episode.demand_charge, episode.price_scale)
-        out[at + 2] = squash(episode.carbon_price, episode.price_scale)
+        out[at + 1] = squash(episode.demand_charge, price_scale)
+        out[at + 2] = squash(episode.carbon_price, price_scale)
         at += _TARIFF_VALUES
     feeder_kw = state.feeder_kw[row_of(state.feeder_kw, env)]
     for feeder in range(len(feeder_kw)):

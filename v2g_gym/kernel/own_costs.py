@@ -10,7 +10,7 @@ from v2g_gym.kernel.jit import entry, inline
 
 CAR_VALUES = (
     *("power_kw", "energy_kwh", "soc", "shortfall_kwh"),
-    *("hours", "price", "leaving", "due_kwh", "rho"),
+    *("hours", "price", "leaving", "due_kwh", "rho", "hour"),
 )
 SITE_VALUES = ("load_kw", "chargers_kw", "hours", "price", "base_load_kw", "hour", "rho")
 # Rows of the places of a term's entries.
@@ -45,6 +45,7 @@ def list_cars(
         if episode.slot == slot:  # it has ended
             continue
         price = series[env, st.PRICE, slot]
+        hour = hour_of_day(episode.week_hour, slot, episode.slot_hours)
         for charger in range(occupant.shape[1]):
             if occupant[env, charger] == st.VACANT:
                 continue
@@ -56,6 +57,7 @@ def list_cars(
             values[3, count] = leaving * max(0.0, due - after_kwh)
             values[4, count], values[5, count] = episode.slot_hours, price
             values[6, count], values[7, count], values[8, count] = leaving, due, episode.rho
+            values[9, count] = hour
             places[ENV, count], places[CHARGER, count] = env, charger
             places[SESSION, count] = env * sessions.shape[1] + occupant[env, charger]
             count += np.uint64(1)

@@ -9,7 +9,7 @@ VACANT = -1
 ONE_PHASE_KW = 7.4  # unless stated, a car of up to this power has one phase
 STEP_ROUNDING = 1e-4  # in steps; enough for powers that were observed as float32
 
-# Rows of `State.series`. The PV is already part of the base load, and only reported.
+# Rows of `State.series`; the user's own follow. The PV is part of the base load, and only reported.
 PRICE, BASE_LOAD, EXPORT_PRICE, CARBON, PV = range(SERIES := 5)
 
 # Rows of `State.limits_kw`: on the chargers' sum, and on that plus the base load.
@@ -95,6 +95,7 @@ EPISODE = record(
 OPTIONS = record(
     shaped=np.int64,
     forecast_slots=np.int64,
+    past_slots=np.int64,
     charger_values=np.int64,  # observed values for each charger
     battery=np.int64,  # efficiencies and taper are observed
     tariff=np.int64,  # wear, carbon and the peak so far are observed
@@ -113,7 +114,7 @@ class State(NamedTuple):
     options: np.ndarray  # (1,) OPTIONS
     episodes: np.ndarray  # (B,) EPISODE
     sessions: np.ndarray  # (B, S) SESSION_ROW, by arrival
-    series: np.ndarray  # (B, SERIES, T)
+    series: np.ndarray  # (B, SERIES + own series, T)
     encoded: np.ndarray  # (B, shown series, T + forecast slots): `series` as observed
     occupant: np.ndarray  # (B, N) row in `sessions`, or VACANT
     plugged: np.ndarray  # (B, N) first the chargers that have a car, in wiring order
@@ -131,6 +132,28 @@ class State(NamedTuple):
     grid_weights: Any = None  # (2N, R) at 2·charger + has three phases; each row's largest is 1
     grid_max: Any = None  # (B or 1, R, T or 1) in each row's own unit
     grid_units: Any = None  # (2, R)
+    known: Any = None  # a `Known` as a plain tuple; None without known, past_slots and series
+
+
+# How far the true values of a series are known.
+RULE = record(
+    ahead_slots=np.int64,  # after the present one; NO_RULE if all are known
+    published_hour=float,  # from this hour of the day on, tomorrow's are known; −1 if never
+    period_slots=np.int64,  # the forecast repeats so many known slots; 0 takes `Known.forecasts`
+    unit=float,  # in which it is observed; 0 is the price scale
+)
+NO_RULE = 2**40
+
+
+class Known(NamedTuple):
+    """What a policy may know of K rows: those of `State.series`, the site's limits, the grid."""
+
+    rules: np.ndarray  # (K,) RULE
+    past: np.ndarray  # (B, K, slots before slot 0)
+    forecasts: np.ndarray  # (B, K, T or 0) the user's own
+    price_scale: np.ndarray  # (B,) in this slot
+    shown_rows: np.ndarray  # the series that are observed ahead
+    past_rows: np.ndarray  # the series whose past is observed
 
 
 class Scratch(NamedTuple):

@@ -7,10 +7,11 @@ import math
 
 import numpy as np
 
+from v2g_gym.kernel.battery import has_three_phases
 from v2g_gym.kernel.draw import DRIVERS, SESSION_SPAN, TRAFFIC, TRAFFIC_SPAN, is_weekend, quantile
 from v2g_gym.kernel.jit import Record, entry, inline, inner
 from v2g_gym.kernel.random import logistic, normal, stream, uniform, uniform_aside
-from v2g_gym.kernel.state import ONE_PHASE_KW, record
+from v2g_gym.kernel.state import record
 
 SPREAD = 3.0  # a fleet's times and energies lie within so many standard deviations of the mean
 TURNED_AWAY = -1  # the charger of a car that found none free
@@ -57,7 +58,7 @@ def fill_session(car: Record, stay: Record, vehicles: Record, h: float, rng: np.
     if stay.max_power_kw > 0:
         car.max_power_kw = max(stay.max_power_kw, stay.least_power_kw)
     car.phases, car.voltage_v = vehicles.phases[0], vehicles.voltage_v[0]
-    phases = car.phases or 1 + 2 * (car.max_power_kw > ONE_PHASE_KW)
+    phases = 1 + 2 * has_three_phases(car)
     car.min_on_kw = vehicles.min_current_a[0] * (phases * car.voltage_v / 1000)
     car.step_kw = vehicles.current_step_a[0] * (phases * car.voltage_v / 1000)
 

@@ -41,21 +41,41 @@ class Ops(NamedTuple):
 NUMPY_OPS = Ops(np.square, np.abs, lambda x: np.maximum(x, 0.0), np.maximum, np.exp, np.power)
 
 
+class _OwnSeries(dict[str, np.ndarray]):
+    def __missing__(self, name: str) -> np.ndarray:
+        nearest = f", or {suggest(name, self)}" if self else ""
+        raise LookupError(f"there is no series {name!r}; give series={{{name!r}: ...}}{nearest}")
+
+
 class Fields:
-    """What a term is given as `car` or `site`: `values`, and the fields of `sessions()`."""
+    """What a term is given as `car` or `site`.
+
+    Most terms read few fields, so those of `sessions` and `series` are only fetched when asked for.
+    """
 
     def __init__(
-        self, values: dict[str, Any], sessions: Callable[[str], np.ndarray] | None = None
+        self,
+        values: dict[str, Any],
+        sessions: Callable[[str], np.ndarray] | None = None,
+        series: Callable[[], Mapping[str, np.ndarray]] = dict,
     ) -> None:
         self.__dict__ = values
-        self._sessions = sessions
+        self._sessions, self._series = sessions, series
+
+    @property
+    def series(self) -> Mapping[str, np.ndarray]:
+        return _OwnSeries(self._series())
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         if self._sessions and name in FIELDS:
             return self._sessions(name)
-        known = [*(k for k in vars(self) if k[0] != "_"), *(FIELDS if self._sessions else ())]
+        known = [
+            *(k for k in vars(self) if k[0] != "_"),
+            "series",
+            *(FIELDS if self._sessions else ()),
+        ]
         raise AttributeError(f"there is no field {name!r}; {suggest(name, known)}")
 
 
@@ -152,12 +172,13 @@ class CarCost(Cost):
         function: `function(car, ops)` returns the cost of each entry of `car`'s flat arrays. The
             schedule changes `power_kw`, `energy_kwh` and `soc` (both after the slot), and
             `shortfall_kwh`, which is 0 until the stay or the horizon ends. Constant are `hours`,
-            `price`, `leaving` (1 in that last slot), `due_kwh`, `rho` and the fields of `Session`.
+            `hour`, `price`, `leaving` (1 in that last slot), `due_kwh`, `rho`, the user's
+            `series[name]` and the fields of `Session`.
             `ops` has `square`, `abs`, `pos`, `maximum`, `exp` and `power`.
         shipped: set by `shipped_cost` alone.
 
     Raises:
-        InputError: the name is taken, or the function is none.
+        InputError: the name is taken, or `function` is not callable.
     """
 
     of = "car"
@@ -171,11 +192,11 @@ class SiteCost(Cost):
         name: its key in `info` and in results.
         function: `function(site, ops)` returns the cost of each slot in `site`'s arrays. The
             schedule changes `load_kw` and `chargers_kw`. Constant are `hours`, `price`,
-            `base_load_kw`, `hour` (of the day, at the slot's start) and `rho`.
+            `base_load_kw`, `hour` (of the day, at the slot's start), `rho` and `series[name]`.
         shipped: set by `shipped_cost` alone.
 
     Raises:
-        InputError: the name is taken, or the function is none.
+        InputError: the name is taken, or `function` is not callable.
     """
 
     of = "site"

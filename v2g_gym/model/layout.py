@@ -13,7 +13,7 @@ from v2g_gym.model.car_fields import FIELDS
 from v2g_gym.model.costs import Cost
 from v2g_gym.model.grid import GridLimit, GridRows
 from v2g_gym.model.problem import Problem, full_power_kw
-from v2g_gym.model.series import PRICES_AND_LOADS
+from v2g_gym.model.series import PRICES_AND_LOADS, SITE_LIMITS, quantity_of
 from v2g_gym.model.traces import TracedBox
 
 Array = Any  # a NumPy array or a torch tensor
@@ -39,7 +39,7 @@ class View:
         cost_weight, priority_weight, battery_weight: as in `Session`, divided by their sum.
         hour, weekday: the local time; weekday 0 is Monday.
         slots_left, slot_hours: of the episode, this one included; and the length of each.
-        price_scale: C̄, the episode's highest price.
+        price_scale: C̄, the episode's highest price; with `known`, the highest that is expected.
         price, export_price, base_load_kw: forecasts; prices are per kWh.
         site_min_kw, site_max_kw: forecasts of the limits on the chargers' sum; infinite if absent.
         feeder_kw: the feeders' limits, of shape (..., feeders, 2, feeder_slots).
@@ -51,6 +51,8 @@ class View:
         three_phase: whether each car has three phases. It is only shown where `grid` depends on it.
         grid_room: what each grid limit leaves to the chargers, in its own unit, of shape
             (..., limits, grid_slots).
+        own_series: forecasts of the user's series; `Layout.series` gives them by name.
+        past: the last `past_slots` values of some series; `Layout.past` gives them by name.
     """
 
     plugged: Array
@@ -90,6 +92,8 @@ class View:
     step_kw: Array = 0.0
     three_phase: Array = False
     grid_room: Array = 0.0
+    own_series: Array = 0.0
+    past: Array = 0.0
 
     @property
     def energy_kwh(self) -> Array:
@@ -111,8 +115,10 @@ class Layout:
     """Where each quantity stands in an observation, and how it is scaled.
 
     In order: `charger_values` for each charger, `SITE_VALUES`, `forecast_slots` values of each
-    of `series_values`, `TARIFF_VALUES` for the bill, `feeder_slots` values of each feeder's
-    lower and upper limit, then `grid_slots` values of each grid limit's room.
+    of `series_values`, `past_slots` values of each of `past_values`, `TARIFF_VALUES` for the bill,
+    `feeder_slots` values of each feeder's lower and upper limit, then `grid_slots` values of each
+    grid limit's room.
+
     Get it from `env.unwrapped.layout` or `env.observation_space.layout`. The env updates `playing`
     and `costs` at each reset; all else stays as it is.
 
@@ -127,6 +133,9 @@ class Layout:
         discrete: whether each car's minimum and step are shown.
         grid, grid_slots: the grid's limits, and how many slots of their room are shown.
         costs: the terms that are added to the J of the env's current episode.
+        known: each series that has a rule of `known=`, and that rule in words.
+        past_slots, own_series: how many earlier slots are shown; the names of the user's series.
+        hidden_departures: whether typical departures are shown, as drivers state none.
     """
 
     chargers: int
@@ -146,6 +155,10 @@ class Layout:
     grid: tuple[GridLimit, ...] = field(default=(), repr=False)
     grid_slots: int = field(default=1, repr=False)
     costs: tuple[Cost, ...] = field(default=(), repr=False, compare=False)
+    known: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    past_slots: int = field(default=0, repr=False)
+    own_series: tuple[str, ...] = field(default=(), repr=False)
+    hidden_departures: bool = field(default=False, repr=False)
 
     _playing = None
 
@@ -199,15 +212,36 @@ class Layout:
     @property
     def series_values(self) -> tuple[str, ...]:
         hidden = {"export_price": not self.export, "carbon_kg_per_kwh": not self.tariff}
-        return (*code.LIMIT_VALUES, *(name for name in PRICES_AND_LOADS if not hidden.get(name)))
+        shown = (name for name in PRICES_AND_LOADS if not hidden.get(name))
+        return (*code.LIMIT_VALUES, *shown, *self.own_series)
+
+    @property
+    def ruled(self) -> tuple[str, ...]:
+        """The names of the series that have a rule of `known=`."""
+        return tuple(name for name, _ in self.known)
+
+    @property
+    def past_values(self) -> tuple[str, ...]:
+        """The series whose past is shown. A limit is among them only if it has a rule."""
+        if not self.past_slots:
+            return ()
+        limits = (name for name in SITE_LIMITS if name in self.ruled)
+        return (*self.series_values[len(code.LIMIT_VALUES) :], *limits)
+
+    def unit_of(self, name: str) -> float | None:
+        """The unit in which a series is stored; None is the observed `price_scale`."""
+        site_kw = SITE_KW_PER_CHARGER * (self.site_chargers or self.chargers)
+        units = {"load": site_kw, "carbon": code.CARBON_KG_PER_KWH, "number": 1.0}
+        return units.get(quantity_of(name))
 
     @property
     def slices(self) -> dict[str, slice]:
-        """The place of each block: "chargers", "site", each series, "tariff", "feeders", "grid"."""
+        """The place of each block: "chargers", "site", each series, and those of the options."""
         sizes = {
             "chargers": self.chargers * len(self.charger_values),
             "site": len(code.SITE_VALUES),
             **dict.fromkeys(self.series_values, self.forecast_slots),
+            **({"past": len(self.past_values) * self.past_slots} if self.past_slots else {}),
             **({"tariff": len(code.TARIFF_VALUES)} if self.tariff else {}),
             "feeders": len(self.feeders) * 2 * self.feeder_slots,
             **({"grid": len(self.grid) * self.grid_slots} if self.grid else {}),
@@ -233,7 +267,8 @@ class Layout:
                 f"{tuple(observation.shape)}; take the layout from the env that made them"
             )
         batch = tuple(observation.shape[:-1])
-        block = {name: observation[..., place] for name, place in self.slices.items()}
+        slices = self.slices
+        block = {name: observation[..., place] for name, place in slices.items()}
         table = block["chargers"].reshape(*batch, self.chargers, len(self.charger_values))
         raw = {name: table[..., k] for k, name in enumerate(self.charger_values)}
         raw |= {name: block["site"][..., k] for k, name in enumerate(code.SITE_VALUES)}
@@ -273,7 +308,29 @@ class Layout:
         if self.grid:
             unit = site_kw / self.grid_kw_per_unit[:, None]
             values["grid_room"] = _expand(room, unit if xp is np else room.new_tensor(unit))
+        end = slices[self.series_values[-1]].stop
+        own = observation[..., end - len(self.own_series) * self.forecast_slots : end]
+        own = own.reshape(*batch, len(self.own_series), self.forecast_slots)
+        past = block.get("past", observation[..., :0])
+        past = past.reshape(*batch, len(self.past_values), self.past_slots)
+        values["own_series"] = self._expand_series(own, self.own_series, price_scale)
+        values["past"] = self._expand_series(past, self.past_values, price_scale)
         return View(**values, feeder_kw=_expand_limit(feeders, code.POWER_KW))
+
+    def _expand_series(self, raw: Array, names: tuple[str, ...], price_scale: Array) -> Array:
+        rows = []
+        for k, name in enumerate(names):
+            expand = _expand_limit if name in SITE_LIMITS else _expand
+            rows.append(expand(raw[..., k, :], self.unit_of(name) or price_scale[..., None]))
+        return namespace(raw).stack(rows, -2) if rows else raw
+
+    def series(self, view: View) -> dict[str, Array]:
+        """The forecasts of the user's own series by name, each of shape (..., forecast_slots)."""
+        return {name: view.own_series[..., k, :] for k, name in enumerate(self.own_series)}
+
+    def past(self, view: View) -> dict[str, Array]:
+        """The true values before this slot by name, oldest first, of shape (..., past_slots)."""
+        return {name: view.past[..., k, :] for k, name in enumerate(self.past_values)}
 
     def grid_room(self, view: View, slots: int) -> np.ndarray:
         """What each grid limit leaves to the chargers from this slot on, for a planner.
@@ -337,6 +394,6 @@ def _expand(raw: Array, unit: Array) -> Array:
     return raw * unit / (1 - abs(raw)).clip(min=2**-25)
 
 
-def _expand_limit(raw: Array, unit_kw: float) -> Array:
+def _expand_limit(raw: Array, unit_kw: Array) -> Array:
     where = namespace(raw).where
     return where(raw >= 1, math.inf, where(raw <= -1, -math.inf, _expand(raw, unit_kw)))

@@ -1,5 +1,6 @@
 """Checked, read-only time series and power limits."""
 
+import re
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -81,6 +82,16 @@ def check_series_names(given: Any) -> None:
             raise InputError(f'a series needs a name like "event_price", not {shown(name)}')
         if name in _TAKEN:
             raise InputError(f"the series {name!r} has a built-in name; rename it")
+
+
+def quantity_of(name: str) -> str:
+    """What a series holds, as its name tells: "prices", "carbon", "load" (in kW) or "number"."""
+    words = re.split("[._]", name)
+    if "price" in words or "prices" in words:
+        return "prices"
+    if "carbon" in words:
+        return "carbon"
+    return "load" if "kw" in words else "number"
 
 
 def check_own_series(given: Any, slots: int) -> Named:

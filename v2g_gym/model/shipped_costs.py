@@ -47,7 +47,7 @@ def ageing(
 
 
 def fairness(weight: float = 0.5) -> Term:
-    """The square of a car's shortfall over its need, so that all lack a like share of theirs."""
+    """The square of a car's shortfall over its need, so that all lack a similar share."""
 
     def term(car: Any, ops: Ops) -> Any:
         need_kwh = ops.maximum(car.due_kwh - car.initial_kwh, 1.0)
@@ -78,7 +78,7 @@ def soc_ceiling(soc: float = 0.8, weight: float = 0.005) -> Term:
 
 
 def surplus_value(value_per_kwh: float = 0.1) -> Term:
-    """What a kWh beyond the target is worth at departure. One that lacks costs as much more."""
+    """What a kWh beyond the target is worth at departure. A missing kWh costs the same."""
 
     def term(car: Any, ops: Ops) -> Any:
         return value_per_kwh * car.leaving * (car.due_kwh - car.energy_kwh)
@@ -86,8 +86,30 @@ def surplus_value(value_per_kwh: float = 0.1) -> Term:
     return term
 
 
+def frequency_reserve(hold_hours: float = 0.5) -> Term:
+    """Income for the kW by which a car could change its power in either direction.
+
+    It must be able to keep up the change for `hold_hours`. The series "reserve_price" pays for
+    each such kW and hour.
+    """
+    check_number(hold_hours, "hold_hours", 0, above=True)
+
+    def term(car: Any, ops: Ops) -> Any:
+        # Each is minus a headroom, as the least headroom is concave and `ops` has no minimum.
+        in_power_kw = ops.maximum(car.power_kw - car.max_power_kw, car.min_power_kw - car.power_kw)
+        in_energy_kwh = ops.maximum(
+            (car.energy_kwh - car.capacity_kwh) / car.charge_efficiency,
+            (car.min_kwh - car.energy_kwh) * car.discharge_efficiency,
+        )
+        price = ops.pos(car.series["reserve_price"])  # at a negative price, none is offered
+        return car.hours * price * ops.maximum(in_power_kw, in_energy_kwh / hold_hours)
+
+    return term
+
+
 SHIPPED: dict[str, Callable[..., Term]] = {
-    make.__name__: make for make in (ageing, fairness, reserve, soc_ceiling, surplus_value)
+    make.__name__: make
+    for make in (ageing, fairness, frequency_reserve, reserve, soc_ceiling, surplus_value)
 }
 
 
@@ -95,8 +117,8 @@ def shipped_cost(name: str, **parameters: float) -> CarCost:
     """One of the shipped terms. `costs=` also takes its name, or a dict of name and parameters.
 
     Args:
-        name: "ageing", "fairness", "reserve", "soc_ceiling" or "surplus_value".
-        parameters: its own, which `docs/costs.md` lists.
+        name: such as "ageing" or "frequency_reserve".
+        parameters: its own. `docs/costs.md` lists the terms and their parameters.
 
     Raises:
         InputError: the name or a parameter is unknown, or a value out of range.

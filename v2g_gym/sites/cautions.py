@@ -1,5 +1,6 @@
 """Warnings about a site or scenario that runs, but not as its author may expect."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from statistics import NormalDist
@@ -14,6 +15,7 @@ from v2g_gym.model.costs import NUMPY_OPS, Cost
 from v2g_gym.model.grid import GridLimit
 from v2g_gym.model.problem import TERMS
 from v2g_gym.model.scenario import Scenario
+from v2g_gym.model.series import SITE_LIMITS
 from v2g_gym.sites.fuses import FUSES, fuses_of
 from v2g_gym.sites.series import is_dated
 from v2g_gym.sites.site import OF_EACH_CAR, Site
@@ -126,9 +128,9 @@ def _fields_read(costs: Sequence[Cost]) -> set[str]:
     read = set()
 
     class Spy:
-        def __getattr__(self, name: str) -> np.ndarray:
+        def __getattr__(self, name: str) -> Any:
             read.add(name)
-            return np.ones(1)
+            return defaultdict(lambda: np.ones(1)) if name == "series" else np.ones(1)
 
     for cost in costs:
         with suppress(Exception), np.errstate(all="ignore"):  # the env reports a faulty term
@@ -136,10 +138,23 @@ def _fields_read(costs: Sequence[Cost]) -> set[str]:
     return read
 
 
+def unused_rules_warning(shape: Shape, has_carbon: bool) -> str:
+    """About rules of `known` that hide nothing, and a forecast error that they leave no series."""
+    rules, tariff = shape.knowledge.rules, shape.problem.definition.shows_tariff
+    observed = {name: getattr(shape, name) is not None for name in SITE_LIMITS}
+    observed |= {"export_price": shape.export or tariff, "carbon_kg_per_kwh": has_carbon and tariff}
+    observed |= {"feeders": bool(shape.feeders), "grid": bool(shape.grid)}
+    if unused := [name for name in rules if not observed.get(name, True)]:
+        return f"known cannot affect {' and '.join(unused)}, which this env does not observe"
+    return bool(shape.forecast_error and {"price", "base_load_kw"} <= rules.keys()) * (
+        "forecast_error cannot affect a series that has a rule in known; leave one of them out"
+    )
+
+
 def repeating_days(site: Site, split: str) -> str:
     """About a site whose weeks are all alike. Drawn batteries alone matter only for a test."""
     fixed = not (site.figures or site.recording or site.pv_kwp or site.stated_departure)
-    if not fixed or any(map(is_dated, site.series.values())):
+    if not fixed or any(map(is_dated, site.all_series.values())):
         return ""
     for fleet in site.fleets:
         spreads = fleet.arrival_sd_hours, fleet.departure_sd_hours, fleet.energy_sd_kwh

@@ -19,6 +19,7 @@ _NORMAL = np.array([NormalDist().cdf(score) for score in _SCORES])
 _NEED_KWH = 1e-4  # what an observation resolves; a wider window would blur the tables' end atoms
 _UNLIKELY = 1e-10  # for evidence that the law rules out, which is then ignored
 _LIKE_STAY = 0.1  # stated stays that differ by this share are as alike as arrivals an hour apart
+MOST_LEARNED = 5_000  # sessions of a `LearnedLaw`, which takes a pass over them for each car
 _CELLS = 50_000  # cars × slots at a time
 
 
@@ -72,6 +73,8 @@ class GeneratedLaw(DepartureLaw):
         self._late_hours, self._stays = late_hours, np.arange(1, self.longest_slots + 1)
 
     def _given_statement(self, odds: np.ndarray, cars: np.ndarray) -> np.ndarray:
+        if len(self._late_hours) == 0:  # the drivers state nothing
+            return odds
         stated = (cars["stated_departure"] - cars["arrival"])[:, None]
         late = stated - np.arange(self.longest_slots + 1) - 0.5
         below = _quantile_cdf(self._late_hours[None], 0, late * self.slot_hours)

@@ -79,6 +79,14 @@ def _settings(site: Site) -> dict[str, Any]:
     if is_dated(site.pv) or is_dated(site.base_load):  # fitted together
         settings = {name: settings[name] for name in settings if name not in ("pv", "base_load")}
     lost = [name for name in site.series if is_dated(site.series[name]) and name not in _FITTED]
+    lost += [name for name, one in site.all_series.items() if "." in name and is_dated(one)]
+    own = {n: plain(s) for n, s in settings.pop("own_series", {}).items() if not is_dated(s)}
+    rules = {
+        name: rule
+        for name, rule in settings.pop("known", {}).items()
+        if f"series.{name}" not in lost and f"known.{name}.forecast" not in lost
+    }
+    settings |= {name: kept for name, kept in (("own_series", own), ("known", rules)) if kept}
     if site.recording and site.recording.recorded_power:
         lost.append('max_power_kw = "recorded"')
     if lost:

@@ -18,13 +18,22 @@ from v2g_gym.model.scenario import TARIFF, Scenario, week_hour
 from v2g_gym.model.session import Session
 from v2g_gym.model.shipped_costs import check_costs, merged_costs
 from v2g_gym.sites.battery import check_battery
-from v2g_gym.sites.cautions import grid_without_room, idle_on_scenario
+from v2g_gym.sites.cautions import grid_without_room, idle_on_scenario, unused_rules_warning
 from v2g_gym.sites.fuses import FUSES, check_current, fuse_limits, fuses_of
+from v2g_gym.sites.knowledge import Knowledge, check_known
 from v2g_gym.sites.limit_tables import expand_feeders, follow_the_clock, with_profiles
 from v2g_gym.sites.plausibility import doubts
 from v2g_gym.sites.profiles import Profile
-from v2g_gym.sites.series import SERIES, check_site_series, is_dated, on_slots
+from v2g_gym.sites.series import (
+    SERIES,
+    before_start,
+    check_own_series,
+    check_site_series,
+    is_dated,
+    on_scenario,
+)
 from v2g_gym.sites.site import OF_EACH_CAR
+from v2g_gym.sites.source import FixedSource
 from v2g_gym.sites.vehicles import check_vehicles, usual_wear_per_kwh
 
 _FOR_SITES = {
@@ -39,16 +48,29 @@ _RAISE_RHO = {*TARIFF, "carbon_kg_per_kwh", "wear_per_kwh", "battery", "max_powe
 class Overrides:
     """`given` has the keywords that are not None; `settings` names those that a site would take."""
 
+    knowledge = Knowledge()  # for pickles from before the keywords
+
     def __init__(self, given: Mapping[str, Any], settings: tuple[str, ...]) -> None:
         self._given = given
         self._settings = {name: given[name] for name in settings if name in given}
         for name in _FOR_SITES.keys() & given.keys():
             raise InputError(f"{name} is for sites; {_FOR_SITES[name]}")
         if not isinstance(given.get("stated_departure", True), bool):
-            raise InputError("a scenario draws no drivers; set each session's stated_departure")
+            raise InputError(
+                "a scenario draws no drivers and has no typical ones; set each session's "
+                "stated_departure, or give a site"
+            )
         series = {n: check_site_series(given[n], n, None) for n in SERIES if n in self._settings}
         self._settings |= series
-        self.files = tuple(file for one in series.values() for file in getattr(one, "files", ()))
+        own = check_own_series(given.get("series", {}), None)
+        self._settings |= {"series": own} if "series" in given else {}
+        self.knowledge = Knowledge(
+            check_known(given.get("known", {}), None), given.get("past_slots", 0)
+        )
+        self._settings.pop("known", None)
+        forecasts = (rule.own_forecast for rule in self.knowledge.rules.values())
+        read = (*series.values(), *own.values(), *forecasts)
+        self.files = tuple(file for one in read for file in getattr(one, "files", ()))
         self.costs = check_costs(given.get("costs", ()))
         if isinstance(given.get("grid"), str | os.PathLike):
             self.files += (Path(given["grid"]).resolve(),)
@@ -77,10 +99,12 @@ class Overrides:
             changed = changed.with_problem(rho=_default_rho(changed))
         return changed.with_problem(given.get("problem"), given.get("rho"), given.get("priority"))
 
-    def warn(self, applied: Scenario) -> None:
+    def warn(self, source: FixedSource) -> None:
         """Log the keywords that cannot affect a scenario that has them, or seem mistaken."""
+        applied = source.fixed
         cars_kw = applied.chargers * applied.rows["max_power_kw"].max(initial=0)
         warnings = [idle_on_scenario(applied, self._given), *doubts(self._given, cars_kw)]
+        warnings.append(unused_rules_warning(source.shape, applied.carbon_kg_per_kwh is not None))
         if "grid" in self._given:
             warnings.append(grid_without_room(applied.grid, applied.base_load_kw))
         cars = applied.rows[applied.rows["stationary"] == 0]
@@ -94,11 +118,7 @@ class Overrides:
         h = scenario.slot_hours
         clock_hours = week_hour(scenario.start) + h * np.arange(scenario.slots)
         changes = {name: value for name, value in self._settings.items() if name in vars(scenario)}
-        for name, series in changes.items():
-            if isinstance(series, Profile):
-                changes[name] = on_slots(series, name, clock_hours, h)
-            elif is_dated(series):
-                changes[name] = series.during(scenario)
+        changes |= self._series(scenario)
         if self.costs:
             changes["costs"] = merged_costs(scenario.costs, self.costs)
         if "feeders" in changes:
@@ -110,6 +130,29 @@ class Overrides:
             grid = with_profiles(changes["grid"], "grid", clock_hours, h)
         grid = self._with_phases(read_grid(grid), scenario, sessions, units)
         return changes | {"sessions": sessions, "chargers": units, "grid": grid}
+
+    def _series(self, scenario: Scenario) -> dict[str, Any]:
+        """The series among the keywords on the scenario's slots, with their own past."""
+        given = {name: self._settings[name] for name in SERIES if name in self._settings}
+        own = self._settings.get("series", scenario.series)
+        kept = {**scenario.series} if own else {}  # as with costs, an empty table removes all
+        new = {} if own is scenario.series else own
+        gone = {*given, *new, *scenario.series.keys() - kept.keys()}
+        past = {name: values for name, values in scenario.past.items() if name not in gone}
+        changes = {name: on_scenario(series, name, scenario) for name, series in given.items()}
+        kept |= {name: on_scenario(one, f"series.{name}", scenario) for name, one in new.items()}
+        slots = self.knowledge.past_needed(scenario.slot_hours)
+        for name, series in (given | new).items() if slots else ():
+            if isinstance(series, Profile) or is_dated(series):
+                (values,) = before_start(series, [scenario.start], slots, scenario.slot_hours)
+                past[name] = None if np.isnan(values).any() else values
+        return changes | {"series": kept, "past": past}
+
+    def source(
+        self, scenario: Scenario, chargers: int, files: tuple[Path, ...] = ()
+    ) -> FixedSource:
+        """The source that plays a scenario with the keywords."""
+        return FixedSource(self.apply(scenario, chargers), files, self.knowledge)
 
     def _sessions(self, scenario: Scenario, chargers: int) -> list[Session]:
         """The cars as changed. A battery replaces the scenario's own, or takes one more charger."""

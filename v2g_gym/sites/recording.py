@@ -2,10 +2,10 @@
 
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,11 @@ class Measured:
                 "give one that does, or move it with shift"
             )
         return means
+
+    def before(self, starts: Sequence[datetime], slots: int, slot_hours: float) -> np.ndarray:
+        """The (starts, slots) means over the slots that end at each start."""
+        offsets = pd.to_timedelta(np.arange(-slots, 1) * slot_hours * 3600, "s")
+        return self.means([pd.Timestamp(start).tz_convert("UTC") + offsets for start in starts])
 
     def content(self) -> list[Any]:
         seconds = (self.values.index - EPOCH + self.shift).total_seconds().to_numpy()

@@ -4,11 +4,12 @@ import dataclasses
 import itertools
 import logging
 import os
+import pickle
 import re
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from v2g_gym.sites.source import (
 )
 
 MAX_LISTED = 100_000
+_Made = TypeVar("_Made")
 _SAMPLES = 16  # scenarios that a function gives before the first episode, to size the spaces
 _SAMPLE_STREAM = len(SPLITS)
 _ONE_CALL_AT_A_TIME = threading.RLock()  # a vector env resets in several threads
@@ -50,11 +52,11 @@ class ListedSource(Source):
         ]
         chargers = overrides.chargers or max(scenario.chargers for scenario in scenarios)
         self._each = [
-            FixedSource(_named(name, overrides.apply, scenario, chargers))
+            _named(name, overrides.source, scenario, chargers)
             for name, scenario in zip(self._names, scenarios, strict=True)
         ]
         self.shape = _common_shape([one.shape for one in self._each], self._names)
-        overrides.warn(self._each[0].fixed)
+        overrides.warn(self._each[0])
 
     @property
     def choices(self) -> int:
@@ -110,9 +112,23 @@ class FunctionSource(Source):
         )
         self.shape = dataclasses.replace(shape, max_sessions=room)
         self._digest = content_digest([one.digest for one in each])
-        overrides.warn(each[0].fixed)
+        overrides.warn(each[0])
         if all(sample == samples[0] for sample in samples):
             logging.getLogger("v2g_gym").warning("%s draws nothing, so %s", self.name, REPEATING)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With cloudpickle, so that a lambda reaches any other process."""
+        import cloudpickle
+
+        return vars(self) | {"_function": cloudpickle.dumps(self._function)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if isinstance(self._function, bytes):
+            self._function = pickle.loads(self._function)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FunctionSource":
+        return self
 
     @property
     def digest(self) -> str:
@@ -130,7 +146,7 @@ class FunctionSource(Source):
 
     def _prepare(self, scenario: Scenario) -> FixedSource:
         name = f"a scenario of {self.name}"
-        return FixedSource(_named(name, self._overrides.apply, scenario, self._chargers))
+        return _named(name, self._overrides.source, scenario, self._chargers)
 
     def _episode(self, key: int) -> FixedSource:
         one = self._prepare(self._call(SPLITS.index(self.split), key))
@@ -189,7 +205,7 @@ def _write(
         state.grid_max[envs] = one.fixed.grid_rows.max
 
 
-def _named(name: str, function: Callable[..., Scenario], *arguments: Any) -> Scenario:
+def _named(name: str, function: Callable[..., _Made], *arguments: Any) -> _Made:
     try:
         return function(*arguments)
     except InputError as error:
@@ -259,5 +275,6 @@ def _must_agree(shape: Shape) -> dict[str, Any]:
         "feeders": [feeder.chargers for feeder in shape.feeders],
         "grid": [limit.content() | {"max": None} for limit in shape.grid],
         "costs": list(shape.costs),
+        "series": list(shape.own_series),
         "stationary batteries": list(shape.stationary),
     }

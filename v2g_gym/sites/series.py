@@ -2,7 +2,8 @@
 
 import os
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from v2g_gym.errors import InputError, check_keys, check_number, located, suggest_zone
 from v2g_gym.limits import MAX_MAGNITUDE
-from v2g_gym.model.series import check_limit
+from v2g_gym.model.scenario import Scenario, week_hour
+from v2g_gym.model.series import Limit, check_limit, check_series_names, quantity_of
 from v2g_gym.sites.profiles import Profile
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ SERIES = {
     "max_import_kw": "load",
     "max_export_kw": "load",
 }
-_NO_LIMIT = {name: np.inf for name in SERIES if name.startswith("max_")} | {"min_power_kw": -np.inf}
+NO_LIMIT = {name: np.inf for name in SERIES if name.startswith("max_")} | {"min_power_kw": -np.inf}
 _FORMS = ("value", "daily", "file")
 
 
@@ -38,7 +40,7 @@ def check_site_series(given: Any, name: str, timezone: str | None, folder: Path 
     """The series that the setting `name` stands for. Files are read, relative to `folder`."""
     if isinstance(given, Profile) or is_dated(given):
         return given
-    if isinstance(given, float) and given == _NO_LIMIT.get(name):
+    if isinstance(given, float) and given == NO_LIMIT.get(name):
         return None
     if isinstance(given, str) and given == "recorded":
         raise InputError(
@@ -64,6 +66,8 @@ def _from_table(table: Mapping[str, Any], name: str, timezone: str | None, folde
     if "file" in table:
         from v2g_gym.sites.recording import read_series  # pandas loads only for files
 
+        if name.startswith(("series.", "known.")) and quantity_of(name) == "number":
+            table = {"unit": "kW", **table}
         return read_series(table, name, _kind(name), timezone, folder, scale, offset)
     check_keys(table, (*_FORMS, "weekend", "offset", "scale", "unit"), "without a file")
     if "unit" in table:
@@ -79,8 +83,17 @@ def _from_table(table: Mapping[str, Any], name: str, timezone: str | None, folde
 
 
 def _kind(name: str) -> str:
-    """What a series is read as. `carbon` is a table's short name, and `max` a grid limit's."""
-    return SERIES.get(name, "carbon" if name == "carbon" else "load")
+    """What a series is read as. Plain numbers are read as powers in kW, and so stay as they are."""
+    return SERIES.get(name, quantity_of(name).replace("number", "load"))
+
+
+def check_own_series(given: Any, timezone: str | None, folder: Path = Path()) -> dict[str, Series]:
+    """The user's own series, in the order of their names."""
+    check_series_names(given)
+    series = {
+        n: check_site_series(given[n], f"series.{n}", timezone, folder) for n in sorted(given)
+    }
+    return {name: one for name, one in series.items() if one is not None}
 
 
 def names_a_file(given: Any) -> bool:
@@ -113,6 +126,26 @@ def on_slots(series: Any, name: str, week_hours: np.ndarray, slot_hours: float) 
             'give one a slot, or a profile like {"daily": {"07:00": 20, "22:00": 50}}'
         )
     return np.broadcast_to(series, week_hours.shape)
+
+
+def on_scenario(series: Series, name: str, scenario: Scenario) -> Limit:
+    """A series in the slots of a scenario. A number stays a number."""
+    if series is None or isinstance(series, float):
+        return series
+    if is_dated(series):
+        return series.during(scenario)  # type: ignore[union-attr]
+    hours = week_hour(scenario.start) + scenario.slot_hours * np.arange(scenario.slots)
+    return on_slots(series, name, hours, scenario.slot_hours)
+
+
+def before_start(
+    series: Any, starts: Sequence[datetime | None], slots: int, h: float
+) -> np.ndarray:
+    """A series in the slots before each start, oldest first; NaN where it has no value."""
+    if is_dated(series):
+        return series.before(starts, slots, h)
+    hours = np.array([*map(week_hour, starts)])[:, None] + h * np.arange(-slots, 0)
+    return on_slots(np.nan if isinstance(series, np.ndarray) else series, "", hours, h)
 
 
 def check_timezone(timezone: Any) -> None:

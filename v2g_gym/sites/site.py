@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from v2g_gym.errors import InputError, check_integer, check_number, located, shown
+from v2g_gym.errors import InputError, check_choice, check_integer, check_number, located, shown
 from v2g_gym.limits import MAX_CHARGERS, MAX_MAGNITUDE
 from v2g_gym.model.charger import SETTINGS as CHARGER
 from v2g_gym.model.charger import VOLTAGE_V
@@ -24,10 +24,18 @@ from v2g_gym.model.shipped_costs import check_costs, merged_costs
 from v2g_gym.sites.battery import Battery, check_battery
 from v2g_gym.sites.fleets import Fleet, check_fleets, resized_fleets
 from v2g_gym.sites.fuses import FUSES, check_current, fuse_limits
+from v2g_gym.sites.knowledge import OWN, Rule, check_known
 from v2g_gym.sites.limit_tables import follow_the_clock, rewired, with_profiles
 from v2g_gym.sites.plausibility import doubts
 from v2g_gym.sites.profiles import check_clock, clock_hours
-from v2g_gym.sites.series import SERIES, Series, check_site_series, check_timezone, grown
+from v2g_gym.sites.series import (
+    SERIES,
+    Series,
+    check_own_series,
+    check_site_series,
+    check_timezone,
+    grown,
+)
 from v2g_gym.sites.source import content_digest
 from v2g_gym.sites.vehicles import BATTERY, Range, check_vehicles
 
@@ -35,6 +43,7 @@ if TYPE_CHECKING:
     from v2g_gym.sites.figures import Figures
     from v2g_gym.sites.recording import Recording
 
+HIDDEN = "hidden"  # as `stated_departure`: the drivers state nothing
 # Every file of fitted parameters lists these; it lists the other settings where they are set.
 _ALWAYS = (
     *("chargers", "day_starts", "min_power_kw", "max_power_kw", "vehicles", "feeders"),
@@ -42,7 +51,7 @@ _ALWAYS = (
 )
 _GRID = ("grid", *FUSES, "charger_phases")
 _CHARGES = (*TARIFF, "demand_charge_per_day")
-_OTHERS = ("battery", "costs", "latitude", "charger_names")
+_OTHERS = ("battery", "costs", "latitude", "charger_names", "own_series", "known")
 SETTINGS = tuple(dict.fromkeys((*_ALWAYS, *_CHARGES, *SERIES, *_GRID, *_OTHERS)))
 # Two ways to state one thing. Either replaces both of a site's own.
 _TWINS = {"export_price": None, "export_share": 1}, {"demand_charge": 0, "demand_charge_per_day": 0}
@@ -70,6 +79,7 @@ class Site:
         demand_charge, demand_charge_per_day: per kW of peak, for an episode or each of its days.
         previous_peak_kw, carbon_price, export_share, costs: the rest of the tariff, and own terms.
         pv_kwp, latitude, battery, forecast_error, stated_departure: as the keywords.
+        own_series, known: the user's series, and how far each series is known; both by name.
         vehicles: what is assumed about the cars, each as a range (low, high).
         figures, recording, fleets: the cars, as fitted parameters, sessions or `[[fleet]]` tables.
         files: every file that was read to make the site.
@@ -91,7 +101,7 @@ class Site:
     export_share: float = 1.0
     pv_kwp: float = 0.0
     forecast_error: float = 0.0
-    stated_departure: bool | float = False
+    stated_departure: bool | float | str = False
     figures: "Figures | None" = None
     recording: "Recording | None" = None
     fleets: Sequence[Fleet] = ()
@@ -117,6 +127,8 @@ class Site:
     max_import_current_a: float | None = None
     latitude: float | None = None
     charger_names: Sequence[str] | None = None
+    own_series: Mapping[str, Series] | None = None
+    known: Mapping[str, Rule] | None = None
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
@@ -128,7 +140,9 @@ class Site:
             put(name, check_number(getattr(self, name), name, 0, most))
         if self.demand_charge and self.demand_charge_per_day:
             raise InputError("both demand_charge and demand_charge_per_day are given; keep one")
-        if not isinstance(self.stated_departure, bool):
+        if isinstance(self.stated_departure, str):
+            check_choice(self.stated_departure, [HIDDEN], "stated_departure")
+        elif not isinstance(self.stated_departure, bool):
             put("stated_departure", check_number(self.stated_departure, "stated_departure", 0, 1e3))
         if not isinstance(self.feeders, list | tuple):
             raise InputError(f"feeders must be a list of tables, not {self.feeders!r}")
@@ -149,7 +163,11 @@ class Site:
         self._check_fleets()
         check_timezone(self.timezone)
         for name in SERIES:
-            put(name, series := check_site_series(getattr(self, name), name, self.timezone))
+            put(name, check_site_series(getattr(self, name), name, self.timezone))
+        for name, check in (("own_series", check_own_series), ("known", check_known)):
+            if getattr(self, name) is not None:
+                put(name, check(getattr(self, name), self.timezone) or None)
+        for series in self.all_series.values():
             put("files", tuple(dict.fromkeys((*self.files, *getattr(series, "files", ())))))
         if isinstance(self.min_power_kw, float) and isinstance(self.max_power_kw, float):
             check_limit_pair(self.min_power_kw, self.max_power_kw, 1)
@@ -170,8 +188,15 @@ class Site:
 
     @property
     def series(self) -> dict[str, Any]:
-        """The series that the site has, by name."""
+        """The built-in series that the site has, by name."""
         return {name: getattr(self, name) for name in SERIES if getattr(self, name) is not None}
+
+    @property
+    def all_series(self) -> dict[str, Any]:
+        """`series`, then the user's own and the user's forecasts, each by its table's name."""
+        own = {f"series.{name}": one for name, one in (self.own_series or {}).items()}
+        rules = {name: rule for name, rule in (self.known or {}).items() if rule.forecast == OWN}
+        return self.series | own | {f"known.{n}.forecast": r.own_forecast for n, r in rules.items()}
 
     @property
     def kinds_of_vehicle(self) -> list[Mapping[str, Range]]:
@@ -216,6 +241,12 @@ class Site:
             changes = {name: grown(getattr(self, name), new, old) for name in _GROWING}
             changes["fleets"] = resized_fleets(self.fleets, new / old)
             changes["battery"] = self.battery and self.battery.scaled(new / old)
+            changes["known"] = {
+                name: dataclasses.replace(rule, own_forecast=grown(rule.own_forecast, new, old))
+                if name in ("base_load_kw", *_GROWING)
+                else rule
+                for name, rule in (self.known or {}).items()
+            }
         if new != old:
             wiring = self.feeders, self.charger_phases, self.fleets, old, new
             changes |= rewired(*wiring, battery=bool(self.battery), recorded=bool(self.recording))
@@ -229,6 +260,9 @@ class Site:
         chosen, given = self.chosen | set(physics), dict(physics)
         if physics.get("costs"):
             physics["costs"] = merged_costs(self.costs or (), check_costs(physics["costs"]))
+        if "series" in physics:  # like costs, they add to the site's own unless there are none
+            own = check_own_series(physics.pop("series"), self.timezone)
+            physics["own_series"] = own and {**(self.own_series or {}), **own}
         of_all = {name: physics.pop(name) for name in OF_EACH_CAR if name in physics}
         vehicles = check_vehicles({**self.vehicles, **of_all})
         fleets = [dataclasses.replace(f, vehicles={**f.vehicles, **of_all}) for f in self.fleets]

@@ -2,7 +2,7 @@
 
 from datetime import date, datetime, timedelta
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from v2g_gym.model.problem import Problem, full_power_kw, rho_for
 from v2g_gym.model.scenario import NOT_NEGATIVE, TARIFF, Scenario, week_hour
 from v2g_gym.model.session import from_rows, to_rows
 from v2g_gym.sites import cautions, traffic
+from v2g_gym.sites.day_series import Fitted, KnownSeries, draw_series, fitted_series
+from v2g_gym.sites.knowledge import Knowledge
 from v2g_gym.sites.limit_tables import follow_the_clock
 from v2g_gym.sites.profiles import Profile
 from v2g_gym.sites.series import is_dated, on_slots
-from v2g_gym.sites.site import Site
+from v2g_gym.sites.site import HIDDEN, Site
 from v2g_gym.sites.source import SPLITS, Shape, Source
 from v2g_gym.sites.vehicles import BATTERY, usual_wear_per_kwh
 from v2g_gym.sites.wiring import DailyLimits
@@ -27,27 +29,9 @@ if TYPE_CHECKING:
     from v2g_gym.sites.windows import Windows
 
 _A_MONDAY = datetime(2024, 1, 1)  # undated days have only a weekday
-_ROWS = {"prices": st.PRICE, "base_load": st.BASE_LOAD, "carbon_kg_per_kwh": st.CARBON}
 _LIMIT_ROWS = {"min_power_kw": st.LOWER, "max_power_kw": st.UPPER}
 _LIMIT_ROWS |= {"max_import_kw": st.IMPORT_CAP, "max_export_kw": st.EXPORT_CAP}
-
-
-class _Fitted(NamedTuple):
-    stream: int
-    parameters: np.ndarray
-    scale: float
-
-
-def _fitted_series(site: Site) -> dict[str, _Fitted]:
-    """The series that are drawn from fitted parameters, as the site gives no other."""
-    if site.figures is None:
-        return {}
-    load_scale = site.chargers / site.figures.chargers
-    both = {
-        "prices": _Fitted(draw.PRICES, site.figures.price, 1.0),
-        "base_load": _Fitted(draw.LOADS, site.figures.base_load_kw, load_scale),
-    }
-    return {name: fitted for name, fitted in both.items() if name not in site.series}
+_Fitted = Fitted  # pickles of earlier releases have this name
 
 
 class SiteSource(Source):
@@ -58,9 +42,16 @@ class SiteSource(Source):
     """
 
     windows: "Windows | None" = None  # of a site with dates
+    _known: KnownSeries | None = None
 
     def __init__(
-        self, site: Site, split: str, slot_minutes: float, slots: int, objective: dict[str, Any]
+        self,
+        site: Site,
+        split: str,
+        slot_minutes: float,
+        slots: int,
+        objective: dict[str, Any],
+        past_slots: int = 0,
     ) -> None:
         self.site, self.name, self.split, self.files = site, site.name, split, site.files
         self._slot_minutes, self._slots, self._objective = slot_minutes, slots, objective
@@ -69,9 +60,9 @@ class SiteSource(Source):
         monday = np.linspace(0, slots * h, slots, endpoint=False)
         monday += site.day_starts_hours
         profiled = follow_the_clock(site.feeders) or follow_the_clock(site.grid)
-        if site.recording or any(map(is_dated, site.series.values())):
+        if site.recording or any(map(is_dated, site.all_series.values())):
             clock_hours = self._open_calendar()
-        elif profiled or any(isinstance(series, Profile) for series in site.series.values()):
+        elif profiled or any(isinstance(series, Profile) for series in site.all_series.values()):
             clock_hours = monday + 24 * np.arange(7)[:, None]
         else:  # all days are alike
             clock_hours = np.broadcast_to(monday, (7, slots))
@@ -81,7 +72,7 @@ class SiteSource(Source):
             for name, row in _LIMIT_ROWS.items()
             if name in self._tables and (self._tables[name] != self._tables[name][0]).any()
         }
-        self._fitted = _fitted_series(site)
+        self._fitted = fitted_series(site)
         self._wiring = DailyLimits(site, clock_hours, h)
 
         wear_per_kwh = usual_wear_per_kwh(objective["kind"])
@@ -89,13 +80,18 @@ class SiteSource(Source):
         wear_per_kwh = np.mean(site.vehicles.get("wear_per_kwh", wear_per_kwh))
         units = [site.battery.session(site.chargers, slots, wear_per_kwh)] if site.battery else []
         self._batteries = to_rows(units)
-        self.shape = self._describe()
+        self.shape = self._describe(Knowledge(site.known or {}, past_slots))
+        self.shape.knowledge.check_names(self.shape.own_series)
+        if site.known or past_slots:
+            week = [_A_MONDAY + timedelta(day, hours=site.day_starts_hours) for day in range(7)]
+            starts = self.windows.starts if self.windows else week
+            self._known = KnownSeries(site, self.shape, self._tables, starts, bool(self.windows))
         check_charger_power(self.shape.grid, self.shape.full_power_kw)
         self._warn()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
-        if "_wiring" not in stored:  # pickled by release 0.1
+        if not hasattr(stored.get("traffic"), "_slot_hours"):  # pickled by an earlier release
             arguments = self.site, stored["split"], self._slot_minutes, self._slots, self._objective
             SiteSource.__init__(self, *arguments)
 
@@ -120,7 +116,7 @@ class SiteSource(Source):
 
     def _on_slots(self, clock_hours: np.ndarray) -> dict[str, np.ndarray]:
         tables = dict(self.windows.series) if self.windows else {}
-        for name, series in self.site.series.items():
+        for name, series in self.site.all_series.items():
             if name not in tables:
                 tables[name] = on_slots(series, name, clock_hours, self._slot_minutes / 60)
             least = 0 if name in NOT_NEGATIVE else -MAX_MAGNITUDE
@@ -159,7 +155,7 @@ class SiteSource(Source):
             return given
         return (np.min if name == "min_power_kw" else np.max)(self._tables[name], axis=0)
 
-    def _describe(self) -> Shape:
+    def _describe(self, knowledge: Knowledge) -> Shape:
         site, cars, wiring = self.site, self.traffic.dearest_cars(), self._wiring
         tariff = site.tariff(self._slots * self._slot_minutes / 60)
         units = np.concatenate([cars, self._batteries])
@@ -197,6 +193,9 @@ class SiteSource(Source):
             feeders_vary=wiring.feeders_vary,
             grid_varies=wiring.grid_varies,
             costs=tuple(site.costs or ()),
+            own_series=tuple(site.own_series or ()),
+            knowledge=knowledge,
+            hidden_departures=site.stated_departure == HIDDEN,
             **{name: self._limit(name) for name in _LIMIT_ROWS},
             **tariff,
         )
@@ -209,6 +208,7 @@ class SiteSource(Source):
         load_kw = np.array([load_kw, load_kw - site.pv_kwp])
         warnings = [
             cautions.idle_on_site(site, shape),
+            cautions.unused_rules_warning(shape, site.carbon_kg_per_kwh is not None),
             cautions.repeating_days(site, self.split or ""),
             cautions.grid_without_room(shape.grid, load_kw),
             *range_warnings(shape.grid, *cautions.connections(site), load_kw),
@@ -226,7 +226,8 @@ class SiteSource(Source):
         return self.site.digest
 
     def training(self) -> Source:
-        return type(self)(self.site, "train", self._slot_minutes, self._slots, self._objective)
+        episodes = self._slot_minutes, self._slots, self._objective, self.shape.knowledge.past_slots
+        return type(self)(self.site, "train", *episodes)
 
     def day_number(self, day: Any) -> int:
         """`day` is a date, or a position in `days`."""
@@ -251,64 +252,42 @@ class SiteSource(Source):
             days = self._numbers[keys % np.uint64(len(self._numbers))] if day is None else day
             state.episodes["day"][envs] = days
             state.episodes["week_hour"][envs] = self._week_hours[days]
-        self._draw_series(state, envs, episodes)
+        starts = self.windows.starts if self.windows else ()
+        draw_series(self.site, self._fitted, self._tables, starts, episodes, state.series)
+        if self._known:
+            self._known.draw(st.Known(*state.known), self._fitted, episodes)
+        for name, row in self._varying.items():
+            state.limits_kw[envs, row] = self._tables[name][state.episodes["day"][envs]]
         self._wiring.write(state, envs)
         if len(self._batteries):
             state.sessions[envs, : len(self._batteries)] = self._batteries
             state.episodes["sessions"][envs] = len(self._batteries)
         self.traffic.draw(episodes, state.sessions)
 
-    def _draw_series(self, state: st.State, envs: np.ndarray, episodes: traffic.Episodes) -> None:
-        site, series, tables = self.site, state.series, self._tables
-        days = state.episodes["day"][envs]
-        for name, fitted in self._fitted.items():
-            draw.draw_series(*episodes, series, _ROWS[name], *fitted)
-        for name, row in _ROWS.items():
-            if name in tables:
-                series[envs, row] = tables[name][days]
-        for name, row in self._varying.items():
-            state.limits_kw[envs, row] = tables[name][days]
-        if "pv" in tables:
-            series[envs, st.PV] = pv_kw = tables["pv"][days]
-            series[envs, st.BASE_LOAD] -= pv_kw
-        elif site.pv_kwp:
-            series[envs, st.PV] = 0.0
-        if site.pv_kwp:
-            latitude = np.nan if site.latitude is None else site.latitude
-            dates = (
-                [self.windows.starts[day] for day in days]
-                if self.windows and site.latitude is not None
-                else []
-            )
-            days_of_year = np.array([start.timetuple().tm_yday for start in dates], float)
-            draw.draw_sun(*episodes, series, draw.SUN, site.pv_kwp, latitude, days_of_year)
-        earned = series[envs, st.PRICE]
-        if site.export_share < 1:
-            earned -= (1 - site.export_share) * np.abs(earned)
-        if "export_price" in tables:
-            earned = np.minimum(earned, tables["export_price"][days])
-        series[envs, st.EXPORT_PRICE] = earned
-
     def scenario(self, state: st.State, env: int) -> Scenario:
         site, shape, episode, series = self.site, self.shape, state.episodes[env], state.series[env]
         start = _A_MONDAY + timedelta(minutes=round(60 * episode["week_hour"]))
-        given = {name: getattr(site, name) for name in (*_LIMIT_ROWS, "carbon_kg_per_kwh")}
-        for name, value in given.items():
-            if value is not None and not isinstance(value, float):
-                given[name] = self._tables[name][episode["day"]]
+
+        def of_day(name: str, value: Any) -> Any:
+            constant = value is None or isinstance(value, float)
+            return value if constant else self._tables[name][episode["day"]]
+
+        own = {n: of_day(f"series.{n}", one) for n, one in (site.own_series or {}).items()}
+        given = {n: of_day(n, getattr(site, n)) for n in (*_LIMIT_ROWS, "carbon_kg_per_kwh")}
+        given |= {"price": series[st.PRICE], "base_load_kw": series[st.BASE_LOAD]}
+        given["export_price"] = series[st.EXPORT_PRICE] if shape.export else None
         clock = self._wiring.clock_of_day[episode["day"]]
         return Scenario(
             slot_minutes=shape.slot_minutes,
             chargers=shape.chargers,
-            price=series[st.PRICE],
-            base_load_kw=series[st.BASE_LOAD],
             problem=shape.problem,
             sessions=from_rows(state.sessions[env, : episode["sessions"]]),
             start=self.windows.starts[episode["day"]] if self.windows else start,
             feeders=self._wiring.feeders[clock],
             grid=self._wiring.grids[clock],
             costs=shape.costs,
-            export_price=series[st.EXPORT_PRICE] if shape.export else None,
+            series=own,
+            past=self._known.past(st.Known(*state.known), env, given | own) if self._known else {},
             forecast_error=shape.forecast_error,
             forecast_seed=int(episode["forecast_seed"]) if shape.forecast_error else None,
             pv_generation_kw=series[st.PV] if site.pv_kwp or site.pv is not None else None,

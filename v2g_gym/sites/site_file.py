@@ -10,7 +10,8 @@ from v2g_gym.errors import InputError, check_keys, located, suggest
 from v2g_gym.files import PathLike, check_format, read_json, read_text, read_toml
 from v2g_gym.sites import figures
 from v2g_gym.sites.fleets import check_fleets
-from v2g_gym.sites.series import SERIES, check_site_series, names_a_file
+from v2g_gym.sites.knowledge import WIRING, check_known
+from v2g_gym.sites.series import SERIES, check_own_series, check_site_series, names_a_file
 from v2g_gym.sites.site import OF_EACH_CAR, SETTINGS, Site, with_twins
 from v2g_gym.sites.vehicles import ASSUMPTIONS
 
@@ -21,13 +22,23 @@ _FOLDER = Path(__file__).parent / "builtin"
 _FILES = "residential.json workplace.json realistic.toml home.toml public.json depot.toml"
 BUILT_IN = {file.partition(".")[0]: file for file in _FILES.split()}
 _FITTED = tuple(name for name, file in BUILT_IN.items() if file.endswith(".json"))
-_KEYS = ("format", "timezone", "figures", "fleet", "sessions", "carbon", *OF_EACH_CAR, *SETTINGS)
+_KEYS: tuple[str, ...] = (
+    "format",
+    "timezone",
+    "figures",
+    "fleet",
+    "sessions",
+    "carbon",
+    *OF_EACH_CAR,
+)
+_KEYS += tuple("series" if name == "own_series" else name for name in SETTINGS)
 # The keys of the file's head that also have a meaning within a table.
 _ALSO_IN = {
     "vehicles": tuple(ASSUMPTIONS),
     "fleet": ("vehicles",),
     "battery": ("wear_per_kwh",),
     "feeders": ("chargers", "min_power_kw", "max_power_kw"),
+    "known": (*SERIES, *WIRING),
 }
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".gz", ".zip", ".jsonl", ".parquet")
 
@@ -117,7 +128,8 @@ def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:
     if fleets:
         settings.setdefault("chargers", sum(fleet.cars for fleet in fleets))
     in_files = {key: settings.pop(key) for key in SERIES if names_a_file(settings.get(key))}
-    if (in_files or "sessions" in table) and "timezone" not in table:
+    named = {"series": table.get("series"), "known": settings.pop("known", None)}
+    if (in_files or "sessions" in table or _names_files(named)) and "timezone" not in table:
         raise InputError(
             "the field 'timezone' is missing, which a site with files needs for its clock; "
             'begin with a line like timezone = "Europe/Oslo"'
@@ -133,6 +145,10 @@ def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:
     for key, value in in_files.items():
         written = key if key in table else "carbon"
         read[key] = check_site_series(value, written, site.timezone, folder)
+    if named["series"] is not None:
+        read["own_series"] = check_own_series(named["series"], site.timezone, folder)
+    if named["known"] is not None:
+        read["known"] = check_known(named["known"], site.timezone, folder)
     if "sessions" in table:
         from v2g_gym.sites.recording import read_recording  # pandas loads only for files
 
@@ -147,6 +163,12 @@ def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:
     site = _with_defaults(dataclasses.replace(site, **read))
     site.warn_of_doubts(table)
     return site
+
+
+def _names_files(table: Any) -> bool:
+    """Whether a table names a file at any depth."""
+    inner = table.values() if isinstance(table, Mapping) else ()
+    return names_a_file(table) or any(map(_names_files, inner))
 
 
 def _check_places(table: Mapping[str, Any]) -> None:

@@ -21,9 +21,12 @@ from v2g_gym.model.feeder import Feeder
 from v2g_gym.model.grid import GridLimit
 from v2g_gym.model.problem import ALL_PROBLEMS, Problem, full_power_kw, site_costs
 from v2g_gym.model.scenario import TARIFF, Scenario, week_hour
-from v2g_gym.model.series import Limit, limit_series
+from v2g_gym.model.series import BUILT_IN_SERIES, SITE_LIMITS, Limit, limit_series
+from v2g_gym.sites.knowledge import OWN, Knowledge, Rule, kernel_rows
+from v2g_gym.sites.series import NO_LIMIT, on_scenario
 
 SPLITS = ("train", "test", "all")
+_ALL_KNOWN = Knowledge()
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,26 @@ class Shape:
     # Episodes differ in these limits: `draw` writes each one's `State.feeder_kw` or `grid_max`.
     feeders_vary: bool = False
     grid_varies: bool = False
+    own_series: tuple[str, ...] = ()  # their names, sorted
+    knowledge: Knowledge = _ALL_KNOWN
+    hidden_departures: bool = False
 
     @property
     def capped(self) -> bool:
         """Whether the limits on the chargers' sum depend on the base load."""
         return self.max_import_kw is not None or self.max_export_kw is not None
+
+    @property
+    def rules(self) -> dict[str, Rule]:
+        """The rules of `known=`, and the one that the export price takes from the price."""
+        return self.knowledge.with_export_price(self.export)
+
+    def past_read(self, name: str) -> int:
+        """How many slots before slot 0 a forecast or an observation reads of a series."""
+        tariff = self.problem.definition.shows_tariff
+        observed = {"export_price": self.export or tariff, "carbon_kg_per_kwh": tariff}
+        shown = observed.get(name, name not in SITE_LIMITS)
+        return self.knowledge.past_read(name, self.slot_minutes / 60, shown)
 
 
 class Source(ABC):
@@ -105,7 +123,9 @@ class Source(ABC):
 class FixedSource(Source):
     """The same scenario in every episode."""
 
-    def __init__(self, scenario: Scenario, files: tuple[Path, ...] = ()) -> None:
+    def __init__(
+        self, scenario: Scenario, files: tuple[Path, ...] = (), knowledge: Knowledge = _ALL_KNOWN
+    ) -> None:
         self.fixed, self.files = scenario, files
         rows = scenario.rows
         self._rows = rows[np.argsort(rows["arrival"], kind="stable")]
@@ -120,14 +140,25 @@ class FixedSource(Source):
             export=scenario.export_price is not None,
             stationary=tuple(np.unique(rows["charger"][rows["stationary"] > 0]).tolist()),
             discrete=bool(is_discrete(rows).any()),
+            own_series=tuple(scenario.series),
+            knowledge=knowledge,
         )
+        knowledge.check_names(self.shape.own_series)
+        self._past = _past_of(scenario, self.shape)
+        self._forecasts = {
+            name: on_scenario(rule.own_forecast, f"known.{name}.forecast", scenario)
+            for name, rule in knowledge.with_export_price(False).items()
+            if rule.forecast == OWN
+        }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        FixedSource.__init__(self, stored["fixed"], stored.get("files", ()))  # old rows lack fields
+        arguments = stored["fixed"], stored.get("files", ()), stored["shape"].knowledge
+        FixedSource.__init__(self, *arguments)  # the rows of older releases lack fields
 
     @property
     def digest(self) -> str:
-        return content_digest(self.fixed.to_dict())
+        rules = self.shape.knowledge.rules
+        return content_digest(self.fixed.to_dict() | ({"known": rules} if rules else {}))
 
     def draw(self, state: st.State, envs: np.ndarray, keys: np.ndarray, day: int | None) -> None:
         scenario, episodes = self.fixed, state.episodes
@@ -141,9 +172,41 @@ class FixedSource(Source):
         episodes["week_hour"][envs] = week_hour(scenario.start)
         seed = scenario.forecast_seed
         episodes["forecast_seed"][envs] = keys >> 11 if seed is None else seed
+        if state.known is not None:
+            known, rows = st.Known(*state.known), kernel_rows(self.shape.own_series)
+            arrays = state.series, known.past, known.forecasts
+            for array, named in zip(
+                arrays, (scenario.series, self._past, self._forecasts), strict=True
+            ):
+                for name, values in named.items():
+                    array[envs, rows[name]] = values
 
     def scenario(self, state: st.State, env: int) -> Scenario:
         return self.fixed
+
+
+def _past_of(scenario: Scenario, shape: Shape) -> dict[str, np.ndarray]:
+    """Each series in the slots before slot 0. A constant has been the same before."""
+    slots, past = shape.knowledge.past_needed(scenario.slot_hours), {}
+    if not slots:
+        return {}
+    now = {name: getattr(scenario, name) for name in BUILT_IN_SERIES} | {**scenario.series}
+    for name, values in now.items():
+        given = scenario.past.get(name)
+        if name == "export_price" and values is None:
+            values, given = scenario.price, scenario.past.get("price")
+        values = NO_LIMIT.get(name, 0.0) if values is None else values
+        given = values if given is None and isinstance(values, float) else given
+        length, read = np.size(given) * (given is not None), shape.past_read(name)
+        if length < read and not isinstance(given, float):
+            raise InputError(
+                f"the scenario's past has {length} values of {name}, but known and past_slots need "
+                f"the last {read}; add them with scenario.replace(past={{{name!r}: ...}}), or "
+                'leave out past_slots and give known another forecast, such as "last"'
+            )
+        given = np.atleast_1d(values[0] if given is None else given)[-slots:]
+        past[name] = np.pad(given, (slots - len(given), 0), "edge")
+    return past
 
 
 def set_objective(state: st.State, envs: Any, shape: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,10 @@ from v2g_gym.kernel import traffic as kernel
 from v2g_gym.kernel.draw import SESSION_SPAN
 from v2g_gym.model.charger import VOLTAGE_V
 from v2g_gym.model.session import SESSION_ROW
+from v2g_gym.sites.departures import MOST_LEARNED, DepartureLaw, FittedLaw, FleetLaw, LearnedLaw
 from v2g_gym.sites.figures import SESSION_QUANTILES
-from v2g_gym.sites.site import Site
+from v2g_gym.sites.fleets import fleet_ends
+from v2g_gym.sites.site import HIDDEN, Site
 from v2g_gym.sites.vehicles import ASSUMPTIONS
 
 if TYPE_CHECKING:
@@ -41,8 +44,8 @@ class Traffic(ABC):
     max_sessions: int
     measured_power_kw = 0.0
 
-    def __init__(self, site: Site, slots: int, wear_per_kwh: float) -> None:
-        self._site, self._slots = site, slots
+    def __init__(self, site: Site, slots: int, slot_hours: float, wear_per_kwh: float) -> None:
+        self._site, self._slots, self._slot_hours = site, slots, slot_hours
         kinds = site.kinds_of_vehicle
         self._vehicles = np.zeros(len(kinds), _VEHICLES)
         unless_stated: dict[str, Any] = {"wear_per_kwh": wear_per_kwh, "voltage_v": VOLTAGE_V}
@@ -50,8 +53,12 @@ class Traffic(ABC):
             for name, bounds in {**unless_stated, **kind}.items():
                 row[name] = bounds
         self.discrete = any(self._vehicles[k].any() for k in ("min_current_a", "current_step_a"))
-        self.late_hours = None  # quantiles of the stated less the true departure, if that is drawn
-        if site.stated_departure is True:
+        # Quantiles of the stated minus the true departure. None if no statement is drawn, and
+        # empty if the drivers state nothing.
+        self.late_hours: np.ndarray | None = None
+        if isinstance(site.stated_departure, str):
+            self.late_hours = np.zeros(0)
+        elif site.stated_departure is True:
             self.late_hours = self._own_late_hours()
         elif site.stated_departure:
             error = NormalDist(0, site.stated_departure)
@@ -80,7 +87,55 @@ class Traffic(ABC):
     def draw(self, episodes: Episodes, sessions: np.ndarray) -> None:
         self._draw_stays(*episodes, sessions, self._vehicles)
         if self.late_hours is not None:
+            self._state_departures(episodes, sessions)
+
+    def _state_departures(self, episodes: Episodes, sessions: np.ndarray) -> None:
+        if self._site.stated_departure != HIDDEN:
             kernel.misstate_departures(*episodes, sessions, self.late_hours)
+            return
+        records, envs, *_ = episodes
+        arrival, charger = sessions["arrival"][envs], sessions["charger"][envs]
+        week_hour = records["week_hour"][envs, None] + arrival * self._slot_hours
+        typical = arrival + self.typical_stay_slots(week_hour, charger, arrival == 0)
+        is_car = sessions["stationary"][envs] == 0
+        sessions["stated_departure"][envs] = np.where(is_car, typical, sessions["departure"][envs])
+
+    def typical_stay_slots(
+        self, week_hour: Any, charger: Any, in_slot_0: Any = False
+    ) -> np.ndarray:
+        """The median stay of cars that come at these hours of the week, on these chargers.
+
+        A car that is there `in_slot_0` may have come earlier, and gets the rest of its stay.
+        """
+        table, since = self._typical_stays, (week_hour - self._site.day_starts_hours + 1e-9) % 168
+        step_hours, times = self._arrival_times()
+        time = np.where(in_slot_0, times + since // 24, np.rint(since / step_hours) % times)
+        fleet = np.searchsorted(fleet_ends(self._site.fleets)[:-1], charger, side="right")
+        return table[fleet, time.astype(int)]
+
+    def _arrival_times(self) -> tuple[float, int]:
+        """The hours between the times of the week that have a typical stay, and their number."""
+        step_hours = max(self._slot_hours, 1 / 12)
+        return step_hours, math.ceil(168 / step_hours - 1e-9)
+
+    @cached_property
+    def _typical_stays(self) -> np.ndarray:
+        """By fleet: the stay for each time of arrival, then for slot 0 of each day of the week."""
+        (step_hours, times), stays = self._arrival_times(), []
+        chargers = np.r_[0, fleet_ends(self._site.fleets)[:-1]]
+        for arrival, hours in enumerate([24.0 * np.arange(7), step_hours * np.arange(times)]):
+            cars = np.zeros((len(chargers), len(hours)), SESSION_ROW)
+            cars["charger"], cars["initial_kwh"] = chargers[:, None], np.nan
+            cars["arrival"], cars["stated_departure"] = arrival, arrival + 1
+            starts = self._site.day_starts_hours + hours - arrival * self._slot_hours
+            law = self.departure_law(in_slot_0=arrival == 0)
+            survival = law.survival(cars.ravel(), np.tile(starts, len(chargers)))
+            stays.append((survival > 0.5).sum(axis=1).reshape(cars.shape))
+        return np.hstack(stays[::-1])
+
+    @abstractmethod
+    def departure_law(self, in_slot_0: bool = False) -> DepartureLaw:
+        """The distribution of the departures, where `late_hours` is not None."""
 
     @abstractmethod
     def _draw_stays(self, *arrays: np.ndarray) -> None: ...
@@ -90,7 +145,7 @@ class FittedTraffic(Traffic):
     def __init__(self, site: Site, slots: int, slot_hours: float, wear_per_kwh: float) -> None:
         assert site.figures is not None
         self._figures = site.figures
-        super().__init__(site, slots, wear_per_kwh)
+        super().__init__(site, slots, slot_hours, wear_per_kwh)
         # Stay and energy are drawn apart, and no real car takes more than it can.
         self._vehicles["cut_to_stay"] = True
         # Room for the cars there at the start, and for arrivals far beyond the busiest days.
@@ -102,6 +157,10 @@ class FittedTraffic(Traffic):
     def _own_late_hours(self) -> np.ndarray | None:
         late_hours = self._figures.stated_late_hours
         return super()._own_late_hours() if late_hours is None else late_hours
+
+    def departure_law(self, in_slot_0: bool = False) -> DepartureLaw:
+        assert self.late_hours is not None
+        return FittedLaw(self._slot_hours, self._figures.traffic, self.late_hours)
 
     def _draw_stays(self, *arrays: np.ndarray, came_hours: np.ndarray = _UNWANTED) -> None:
         chargers, fitted = self._site.chargers, self._figures.traffic
@@ -123,13 +182,13 @@ class FittedTraffic(Traffic):
         # With the others last, the episode's own drivers state what they do in the env.
         order = np.argsort(sessions["charger"][:count] == kernel.TURNED_AWAY, kind="stable")
         cars = sessions[order]
-        kernel.misstate_departures(*episodes, cars[None], self.late_hours)
+        self._state_departures(episodes, cars[None])
         return cars[order.argsort()], came_hours[:count]
 
 
 class DescribedTraffic(Traffic):
     def __init__(self, site: Site, slots: int, slot_hours: float, wear_per_kwh: float) -> None:
-        super().__init__(site, slots, wear_per_kwh)
+        super().__init__(site, slots, slot_hours, wear_per_kwh)
         self._fleets, self.max_sessions = np.zeros(len(site.fleets), _FLEET), 0
         for row, fleet in zip(self._fleets, site.fleets, strict=True):
             days = fleet.days_in_reach(site.day_starts_hours, slots * slot_hours, kernel.SPREAD)
@@ -154,6 +213,10 @@ class DescribedTraffic(Traffic):
                     "most; raise max_power_kw under [vehicles], or lower energy_kwh"
                 )
 
+    def departure_law(self, in_slot_0: bool = False) -> DepartureLaw:
+        assert self.late_hours is not None
+        return FleetLaw(self._slot_hours, self._site.fleets, self.late_hours)
+
     def _draw_stays(self, *arrays: np.ndarray) -> None:
         stays = _unmeasured_stays(self.max_sessions)
         lists = [st.private(size, np.int64) for size in (self.max_sessions, self._slots)]
@@ -167,8 +230,8 @@ class RecordedTraffic(Traffic):
         self, site: Site, slots: int, slot_hours: float, wear_per_kwh: float, windows: "Windows"
     ) -> None:
         assert site.recording is not None
-        self._recording = site.recording
-        super().__init__(site, slots, wear_per_kwh)
+        self._recording, self._windows = site.recording, windows
+        super().__init__(site, slots, slot_hours, wear_per_kwh)
         self._stays, self._first_stay = windows.stays.copy(), windows.first_stay
         stays = self._stays
         if site.stated_departure is not True:
@@ -203,6 +266,23 @@ class RecordedTraffic(Traffic):
                 f"rounded to slots, so {over_kwh.sum():,.1f} kWh cannot be delivered; under "
                 '[vehicles], set max_power_kw = "recorded" or a higher number, or use shorter slots'
             )
+
+    def departure_law(self, in_slot_0: bool = False) -> DepartureLaw:
+        """By the hour of arrival alone, from the stays of the training days."""
+        windows, stays = self._windows, self._windows.stays.copy()
+        day = np.repeat(range(len(windows.starts)), np.diff(windows.first_stay))
+        stays["arrival"] = stays["arrival"].clip(min=0)
+        stays["stated_departure"] = stays["arrival"] + 1
+        usable = (windows.split[day] == "train") | (len(windows.starts) == 1)
+        if not usable.any():
+            raise InputError(
+                f"{self._site.name}: no session lies on a training day, so no departure is "
+                'typical; leave out stated_departure = "hidden", or give a longer recording'
+            )
+        similar = usable & ((stays["arrival"] == 0) == in_slot_0)
+        chosen = np.flatnonzero(similar if similar.any() else usable)
+        chosen = chosen[:: 1 + len(chosen) // MOST_LEARNED]
+        return LearnedLaw(self._slot_hours, stays[chosen], windows.clock_hours[day[chosen], 0])
 
     def _draw_stays(self, *arrays: np.ndarray) -> None:
         kernel.draw_recorded(*arrays, self._stays, self._first_stay)

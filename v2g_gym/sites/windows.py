@@ -53,7 +53,7 @@ class Windows:
 
 def windows_of(site: Site, slot_minutes: float, slots: int) -> Windows:
     """Cut the site's files, once, and report what became of each row."""
-    dated = {name: one for name, one in site.series.items() if isinstance(one, Measured)}
+    dated = {name: one for name, one in site.all_series.items() if isinstance(one, Measured)}
     key = "windows", site.chargers, site.day_starts, slot_minutes, slots, *dated.items()
     if key not in site.memo:
         site.memo[key] = _cut(site, dated, slot_minutes * 60, slots)
@@ -65,7 +65,7 @@ def _cut(site: Site, dated: dict[str, Measured], slot_seconds: float, slots: int
     zones = [site.timezone, *(measured.timezone for measured in dated.values())]
     zone, length = next(filter(None, zones), "UTC"), timedelta(seconds=slot_seconds * slots)
     starts = shared_days(site, list(dated.values()), zone, min(length, timedelta(days=1)))
-    check_state_size(8 * (len(site.series) + 2) * len(starts) * slots, len(starts), 1, slots)
+    check_state_size(8 * (len(site.all_series) + 2) * len(starts) * slots, len(starts), 1, slots)
     split = _split([start.date() for start in starts], length)
     offsets = pd.to_timedelta(np.arange(slots + 1) * slot_seconds, unit="s")
     edges = [pd.Timestamp(start).tz_convert("UTC") + offsets for start in starts]
