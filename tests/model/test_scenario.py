@@ -127,7 +127,7 @@ def test_opens_as_windows_saves_it(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"a": 1,\n}', "line 2"),
+        ('{"a": 1,\n2}', "line 2"),
         ('{"rho": 1, "rho": 2}', "'rho' is given twice"),
         ("[]", "a table"),
     ],

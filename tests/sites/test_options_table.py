@@ -188,7 +188,7 @@ def set_points(keywords):
         for car in day.sessions
         if not car.stationary
     ]
-    state = {"cars": cars, "now": "14:00", "base_load": day.base_load_kw[1:]}
+    state = {"cars": cars, "now": "14:00", "start": "12:00", "base_load": day.base_load_kw[1:]}
     state["battery_soc"] = 0.5 if "battery" in keywords else None
     ahead_kw, power_kw = plan("mpc", **state, **keywords).plan_kw, np.zeros((12, day.chargers))
     power_kw[1 : 1 + len(ahead_kw)] = ahead_kw
