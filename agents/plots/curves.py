@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, LogLocator
 
 from agents.plots.figure import Plot, plain
 from agents.plots.results import gap_axis, rows_of
 from agents.runs import seed_folders
 from baselines import Evaluation
 from baselines.evaluation.study import OPTIMAL
-from baselines.evaluation.table import Row, percent
+from baselines.evaluation.table import Row, gap_text
 from v2g_gym import InputError
 from v2g_gym.errors import check_choice
 from v2g_gym.files import PathLike
@@ -41,6 +41,8 @@ def plot_learning_curves(
     Args:
         runs: a folder of `v2g train`, or by name one such folder or a list of them.
         baselines: a result of `evaluate` on the same task. Its policies become level lines.
+            Its episodes are not those of validation, so score the runs in it too, under the same
+            names. Their lines then have the colours of their curves.
         problem: which one of `baselines` to show, if it holds several.
         x: "steps" or "seconds".
 
@@ -54,25 +56,29 @@ def plot_learning_curves(
     figure = Plot(figsize=(9, 5), layout="constrained")
     axes = figure.subplots()
     shown: list[float] = []
-    for (name, given), colour in zip(named.items(), cycle(_COLOURS)):
+    colours = dict(zip(named, cycle(_COLOURS)))
+    for (name, given), colour in zip(named.items(), colours.values(), strict=True):
         at, gaps = _curves(name, given, x)
-        seeds = f", {len(gaps)} seeds (mean and range)" if len(gaps) > 1 else ""
+        seeds = f" (mean and range of {len(gaps)} seeds)" if len(gaps) > 1 else ""
+        title = f"{plain(name)}, on validation episodes{seeds}"
         marker = "o" if len(at) == 1 else ""
-        axes.plot(at, gaps.mean(axis=0), color=colour, marker=marker, label=plain(name) + seeds)
+        axes.plot(at, gaps.mean(axis=0), color=colour, marker=marker, label=title)
         axes.fill_between(at, gaps.min(axis=0), gaps.max(axis=0), color=colour, alpha=0.2, lw=0)
         shown += gaps.min(), gaps.max()
     rows = [] if baselines is None else rows_of(baselines, problem)
-    rows = [r for r in rows if r["gap"] is not None and r["policy"] not in (OPTIMAL, *named)]
+    rows = [r for r in rows if r["gap"] is not None and r["policy"] != OPTIMAL]
     gap_axis(axes, "y", [*shown, *(100 * row["gap"] for row in rows)])
-    axes.set(xlabel=label, ylabel="gap on validation episodes (%, logarithmic above 1)")
+    axes.set(xlabel=label, ylabel="gap (%, logarithmic above 1)")
+    if min(shown) > 1:  # the axis may span less than one power of ten
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.margins(x=0)
     style.tidy(axes)
     if baselines is not None:
-        _draw_baselines(axes, rows)
+        _draw_baselines(axes, rows, colours)
         split = f"{baselines.trials[0].settings()['split'] or 'their'} episodes"
-        axes.plot([], [], color=style.GREY, lw=1, ls="--", label=f"baselines, on {split}")
-    figure.legend(loc="outside upper left", ncols=2, frameon=False)
+        axes.plot([], [], color=style.GREY, lw=1, ls="--", label=f"final scores, on {split}")
+    figure.legend(loc="outside upper left", frameon=False)
     return figure
 
 
@@ -106,19 +112,21 @@ def read_log(folder: Path, x: str = "steps") -> np.ndarray:
     return np.array(points).T
 
 
-def _draw_baselines(axes: Axes, rows: Sequence[Row]) -> None:
+def _draw_baselines(axes: Axes, rows: Sequence[Row], colours: Mapping[str, str]) -> None:
     """Level lines with their names in the margin, moved apart where they would overlap."""
     to_share, height = axes.transScale + axes.transLimits, -1.0
     for row in sorted(rows, key=lambda row: row["gap"]):
-        axes.axhline(gap := 100 * row["gap"], color=style.GREY, lw=1, ls="--", zorder=1)
+        colour = colours.get(row["policy"])
+        axes.axhline(gap := 100 * row["gap"], color=colour or style.GREY, lw=1, ls="--", zorder=1)
         height = max(height + _LABEL_HEIGHT, to_share.transform((0, gap))[1])
         axes.annotate(
-            f"{plain(row['policy'])}  {percent(row['gap'])}",
+            f"{plain(row['policy'])}  {gap_text(row)}",
             xy=(1, gap),
             xycoords=("axes fraction", "data"),
             xytext=(1.03, height),
             textcoords="axes fraction",
             va="center",
             fontsize=9,
+            color=colour or style.BLACK,
             arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.5, "relpos": (0, 0.5)},
         )
