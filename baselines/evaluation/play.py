@@ -21,8 +21,6 @@ class Episode(NamedTuple):
 
     seed: int
     day: Any = None
-    # In place of `reset`: it brings an env to any state, and returns the observation.
-    begin: Callable[[Any], np.ndarray] | None = None
 
 
 class Recorder(gym.Wrapper):
@@ -40,10 +38,8 @@ class Recorder(gym.Wrapper):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         if not self.finished:  # else it is a vector env's automatic reset
-            seed, day, begin = self.episode
-            self.first_observation = (
-                begin(self.env) if begin else self.env.reset(seed=seed, options={"day": day})[0]
-            )
+            seed, day = self.episode
+            self.first_observation = self.env.reset(seed=seed, options={"day": day})[0]
             self.infos = []
         return self._shown(self.first_observation), {}
 
@@ -103,7 +99,7 @@ def _only(batch: Any) -> Any:
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """A function's result, and its seconds less those in which Numba compiled or loaded code."""
+    """A function's result, and its seconds minus those in which Numba compiled or loaded code."""
     compiling: list[float] = []
     with event.install_timer("numba:compiler_lock", compiling.append):
         began = time.perf_counter()

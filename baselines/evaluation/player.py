@@ -109,7 +109,7 @@ class Player:
             spaces, outer = single_spaces(rollout.outer), rollout.outer
             raw, shown = rollout.recorder.first_observation, rollout.observation
             probe = (self._split(raw)[0], shown[0]) if self._split else (raw, shown)
-        if not self._declared:
+        if not (self._declared and self._declared.wrap):
             check_wrappers(label, training, outer)
         wrappers = wrapper_names(outer)
         check_spaces(label, policy, training, spaces, bool(wrappers))

@@ -99,6 +99,7 @@ def training_notes(played: Mapping[str, Row]) -> list[str]:
     """Which policies play on an assumed setup, and which were trained with other settings."""
     assumed = {
         name: f"{how['view']}, guard {_on_or_off(how)}, {how['wrappers'] or 'no wrappers'}"
+        + (f", {how['normaliser']}" if how["normaliser"] else "")
         for name, how in played.items()
         if how.get("setup_status") == ASSUMED
     }

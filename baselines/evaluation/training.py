@@ -43,6 +43,7 @@ VIEW_KEYWORDS = tuple(
     for name in {**ViewSpec.__annotations__, **ViewKeywords.__annotations__}
     if name not in KEYWORDS
 )
+_MOST_DRIFT = 0.05  # of a normaliser's means, in standard deviations
 _ON_PURPOSE = "To try it there on purpose, pass lambda o: model.predict(o, deterministic=True)[0]"
 _IN_THE_OBSERVATION = ("action_units", "battery", "export", "feeders", "stationary", "discrete")
 # Fields of `Layout` that are no setting of the task, or that are reported in another way.
@@ -194,6 +195,7 @@ def _training_of_model(name: str, model: Any, of_space: Trace) -> Training:
     statistics = frozen(model.get_vec_normalize_env())
     if statistics is None and normalised is not False and hasattr(model, "loaded_from"):
         statistics = beside(Path(model.loaded_from))
+    whole = learned.complete and not _has_moved(statistics, learned.running_mean)
     return Training(
         evidence,
         wrappers,
@@ -205,8 +207,16 @@ def _training_of_model(name: str, model: Any, of_space: Trace) -> Training:
         shown.multi_agent,
         learned.costs,
         learned.digests,
-        unsure=("wrap",) * (not learned.complete) + ("guard",) * (not same_guard),
+        unsure=("wrap",) * (not whole) + ("guard",) * (not same_guard),
     )
+
+
+def _has_moved(statistics: Statistics | None, saved_mean: np.ndarray | None) -> bool:
+    """Whether statistics are far from those that a model was saved with, as another run's are."""
+    if statistics is None or saved_mean is None:
+        return False
+    same_shape = saved_mean.shape == statistics.running.mean.shape
+    return not same_shape or bool(np.abs(statistics(saved_mean)).mean() > _MOST_DRIFT)
 
 
 def setup_status(training: Training, env: Any, given: Sequence[str]) -> str:
@@ -306,7 +316,7 @@ def check_wrappers(name: str, training: Training, env: Any) -> None:
         raise InputError(
             f"policy {name!r} was trained under {nested(training.wrappers)}, but would play "
             f"under {nested(given)}; {training.remedy}. If the difference does not matter, pass "
-            "baselines.declare(policy)"
+            "baselines.declare(policy, wrap=lambda env: env)"
         )
 
 

@@ -174,7 +174,7 @@ class Trial:
         if ASSUMED in values.get("setup_status", ()):
             values["setup_status"] = [ASSUMED]
         return {
-            key: own[0] if len(own) == 1 else " or ".join(str(each or "none") for each in own)
+            key: own[0] if len(own) == 1 else " or ".join(map(str, own))
             for key, own in values.items()
         }
 
@@ -233,7 +233,7 @@ class Trial:
         for policy, records in self.records.items():
             regrets, avoidable = self.regrets(policy), self.avoidable_regrets(policy)
             for number, record in enumerate(records):
-                seed, day, _ = self.study.episode(number)
+                seed, day = self.study.episode(number)
                 row = {"problem": self.problem, "policy": policy, "episode": number}
                 row |= {"site": source.name, "seed": seed}
                 row |= {"day": f"{source.days[day]:%Y-%m-%d}" if source.days else day}

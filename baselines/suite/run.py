@@ -25,6 +25,7 @@ from v2g_gym.files import PathLike
 log = logging.getLogger("v2g_gym")
 # These change what a policy sees or how it acts, but no episode.
 OPEN_KEYWORDS = ("guard", *VIEW_KEYWORDS, "forecast_slots", "action_units")
+_MOST_REASONS = 3
 _AGENT = re.compile(r"charger_\d+")
 
 
@@ -161,7 +162,9 @@ def _enter(studies: dict[str, Study], name: str, policy: Any, wrap: Wrap | None)
         except InputError as error:
             refusals[task] = str(error)
     if len(refusals) == len(studies):
-        raise InputError(f"{name} fits none of these tasks. In {task}: {refusals[task]}")
+        first_tasks = {why: task for task, why in reversed(refusals.items())}
+        reasons = [f"In {task}: {why}" for why, task in first_tasks.items()][-_MOST_REASONS:]
+        raise InputError(f"{name} fits none of these tasks. {'. '.join(reversed(reasons))}")
     return refusals
 
 

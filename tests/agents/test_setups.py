@@ -9,12 +9,12 @@ import pytest
 import supersuit
 from gymnasium import wrappers
 from stable_baselines3 import A2C
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from agents import CarVecEnv
 from baselines import benchmark, evaluate
 from baselines.evaluation import declare
-from tests.agents.test_scoring import SMALL, Halved, learn, make, trained, truth
+from tests.agents.test_scoring import SMALL, Halved, learn, make, saved, trained, truth
 from v2g_gym import InputError, SiteCost
 from v2g_gym.env import V2GEnv
 from v2g_gym.model import traces
@@ -145,6 +145,23 @@ def test_a_model_that_has_not_learned_on_its_env_is_assumed():
     model.set_env(make())
     assert status(model) == status(reloaded(model)) == "assumed"
     assert status(reloaded(trained(make(guard=True)), env=make())) == "assumed"
+
+
+def test_the_statistics_beside_a_model_must_be_its_own(tmp_path):
+    own, other = (VecNormalize(DummyVecEnv([lambda s=s: make(site=s)])) for s in (None, "depot"))
+    model, _ = trained(own), trained(other)
+    own.save(tmp_path / "vecnormalize.pkl")
+    assert status(saved(model, tmp_path)) == "checked"
+    other.save(tmp_path / "vecnormalize.pkl")
+    assert status(saved(model, tmp_path)) == "assumed"
+
+
+def test_confirming_an_assumption_does_not_overrule_what_is_known():
+    model = trained(Logger(make()))
+    with pytest.raises(InputError, match="trained under Logger"):
+        result(declare(model))
+    row = result(declare(model, wrap=lambda env: env))["mine"]
+    assert row["setup_checked"] and row["cost"] == truth(model, make(split="test"))
 
 
 def test_supersuit_is_checked_unless_its_processes_hide_the_wrappers():

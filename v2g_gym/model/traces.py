@@ -41,6 +41,7 @@ class Trace(NamedTuple):
     wrappers: list[str] | None = None  # those that may change observations or actions
     digests: list[str] | None = None  # of each wrapper's code and settings
     complete: bool = False  # every layer was seen, so there is no further wrapper
+    running_mean: np.ndarray | None = None  # VecNormalize's, when the model was saved
 
 
 class TracedBox(gym.spaces.Box):
@@ -69,6 +70,8 @@ def _saved_state(space: TracedBox, model: Any) -> dict[str, Any]:
         state["layout"] = _without_costs(state["layout"])
     if model.get_env() is not None:
         trace = live_trace(model.get_env())
+        if statistics := getattr(model.get_vec_normalize_env(), "__dict__", {}).get("obs_rms"):
+            trace = trace._replace(running_mean=getattr(statistics, "mean", None))
         if not has_learned_on_its_env(model):
             trace = stored_trace(model) or trace._replace(wrappers=None, complete=False)
         state |= {"trace": trace._asdict(), "learned": model.start_time}
