@@ -18,22 +18,26 @@ RUNS, EPISODES, BRACKET_EPISODES, PPO_STEPS = Path("runs", "chargers"), 20, 10, 
 TASKS = [{"site": s, "problem": p} for s in ("residential", "workplace") for p in ALL_PROBLEMS]
 AMPERES = {"min_current_a": 6, "current_step_a": 1}
 THREE = AMPERES | {"phases": 3}
+MINIMUM = {"min_current_a": 6, "phases": 3}
+LOSSES, TAPER = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}, {"taper_start": 0.8}
+FEEDERS = {"feeders": [{"every": 5, "min_power_kw": -12, "max_power_kw": 12}]}
 CASES: dict[str, dict[str, Any]] = {
-    "one phase": AMPERES,
-    "three phases": THREE,
-    "three, feeders of ±12 kW on each 5": THREE
-    | {"feeders": [{"every": 5, "min_power_kw": -12, "max_power_kw": 12}]},
-    "three, with `ageing`": THREE | {"costs": ["ageing"]},
-    "three, losses of 5% each way": THREE
-    | {"charge_efficiency": 0.95, "discharge_efficiency": 0.95},
-    "three, taper from 80%": THREE | {"taper_start": 0.8},
-    "three, the minimum alone": {"min_current_a": 6, "phases": 3},
+    "whole amperes": THREE,
+    "whole amperes on one phase": AMPERES,
+    "with losses": THREE | LOSSES,
+    "with taper": THREE | TAPER,
+    "with losses, taper and `ageing`": THREE | LOSSES | TAPER | {"costs": ["ageing"]},
+    "with a phase limit": THREE | {"max_phase_current_a": 40.5},
+    "with tight feeders": THREE | FEEDERS,
+    "with tight feeders, losses and taper": THREE | FEEDERS | LOSSES | TAPER,
+    "a minimum without steps": MINIMUM,
+    "a minimum, losses and taper": MINIMUM | LOSSES | TAPER,
 }
 HEAD = [f"{task['site']}, {task['problem'].replace('_', ' ')}" for task in TASKS]
 
 
-def bracket(**keywords: Any) -> tuple[float, float]:
-    """The distance from the schedule to its bound as a gap, and the CPU seconds of a solve."""
+def bracket(**keywords: Any) -> tuple[float, list[float]]:
+    """The distance from the schedule to its bound as a gap, and the CPU seconds of each solve."""
     env, distance, span, seconds = gym.make("V2G-v0", split="test", **keywords), 0.0, 0.0, []
     uncontrolled = make_policy("uncontrolled", env)
     for seed in range(BRACKET_EPISODES):
@@ -45,16 +49,20 @@ def bracket(**keywords: Any) -> tuple[float, float]:
         best = solve(env.get_wrapper_attr("scenario"))
         seconds.append(time.process_time() - began)
         distance, span = distance + best.distance, span - best.cost
-    return distance / span, float(np.median(seconds))
+    return distance / span, seconds
 
 
 def brackets() -> str:
     rows = []
     for name, case in CASES.items():
+        env = gym.make("V2G-v0", chargers=2, **case)
+        env.reset(seed=0)
+        solve(env.get_wrapper_attr("scenario"))  # so that no time below includes compiling
         gaps, seconds = zip(*(bracket(**task, **case) for task in TASKS), strict=True)
-        rows.append([name, *(f"{100 * gap:.2f}" for gap in gaps), f"{max(seconds):.2f}"])
+        times = f"{np.median(seconds):.1f}", f"{np.max(seconds):.1f}"
+        rows.append([name, *(f"{100 * gap:.2f}" for gap in gaps), *times])
         print(*rows[-1], flush=True)
-    return table(["6 A minimum", *HEAD, "seconds"], rows)
+    return table(["chargers", *HEAD, "median seconds", "most seconds"], rows)
 
 
 def gaps(task: dict[str, Any]) -> dict[str, float]:

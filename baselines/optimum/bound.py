@@ -73,8 +73,8 @@ def site_part(cars: CarSlots, prices: Prices) -> float:
         bound += prices.own_site[1].sum()
     per_kw2, spilled = site.costs.per_kw2, site.per_spilled_kw
     kink_kw = zero_kw.clip(low_kw, high_kw)
-    importing = _least_at(per_kw2, per_kw, kink_kw, high_kw)
-    z = np.array([importing, _least_at(per_kw2, per_kw - spilled, low_kw, kink_kw)])
+    importing = least_at(per_kw2, per_kw, kink_kw, high_kw)
+    z = np.array([importing, least_at(per_kw2, per_kw - spilled, low_kw, kink_kw)])
     costs = z * (per_kw2 * z + per_kw)
     costs += spilled * (np.maximum(zero_kw - z, 0) - np.maximum(zero_kw, 0))
     bound += costs.min(axis=0).sum()
@@ -98,8 +98,8 @@ def cars_parts(cars: CarSlots, prices: Prices) -> np.ndarray:
     per_kwh_before[cars.tapered] += taper * cars.taper_kw_per_kwh
 
     # A car either charges or discharges.
-    charge_kw = _least_at(cars.per_kw2, per_charge_kw, 0.0, cars.max_kw)
-    discharge_kw = _least_at(cars.per_kw2, per_discharge_kw, cars.min_kw, 0.0)
+    charge_kw = least_at(cars.per_kw2, per_charge_kw, 0.0, cars.max_kw)
+    discharge_kw = least_at(cars.per_kw2, per_discharge_kw, cars.min_kw, 0.0)
     parts = own + np.minimum(
         charge_kw * (cars.per_kw2 * charge_kw + per_charge_kw),
         discharge_kw * (cars.per_kw2 * discharge_kw + per_discharge_kw),
@@ -114,7 +114,7 @@ def cars_parts(cars: CarSlots, prices: Prices) -> np.ndarray:
     return parts + per_kwh * e + cars.per_lacking_kwh * np.maximum(cars.wanted_kwh - e, 0)
 
 
-def _least_at(
+def least_at(
     a: np.ndarray | float, b: np.ndarray, low: np.ndarray | float, high: np.ndarray | float
 ) -> np.ndarray:
     """Where a·x² + b·x is least on low ≤ x ≤ high, for a ≥ 0."""

@@ -1,7 +1,7 @@
 """What the solvers know of the cars: a value for each slot of each session, in that order."""
 
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,6 +55,7 @@ class CarSlots:
         self.last = np.cumsum(self.lengths) - 1  # each session's last car-slot
         self.first = self.last + 1 - self.lengths
         self.count = int(self.last[-1]) + 1
+        self.session = self.spread(np.arange(len(sessions)))
         self.slot = np.arange(self.count) + self.spread(first_slot - self.first)
         self.discrete = bool(is_discrete(sessions).any())
         self.min_kw, self.max_kw = map(self.spread, power_limits_kw(sessions))
@@ -108,6 +109,8 @@ class CarSlots:
         knee_kwh = sessions["capacity_kwh"] * (1 - sessions["taper_start"])
         per_kwh = sessions["max_power_kw"][tapers] / knee_kwh[tapers]
         self.taper_kw_per_kwh = per_kwh.repeat(self.lengths[tapers])
+        self.kw_per_room_kwh = rate = 1 / self.charge_gain  # the most that a battery takes
+        rate[self.tapered] = np.minimum(rate[self.tapered], self.taper_kw_per_kwh)
 
     def by_slot(self, power_kw: np.ndarray) -> np.ndarray:
         return np.bincount(self.slot, self.presence * power_kw, self.site.slots)
@@ -146,7 +149,8 @@ class CarSlots:
 
     @cached_property
     def grid_sums(self) -> GridSums:
-        return GridSums(self)
+        bounds_kw = self.min_kw, self.max_kw
+        return GridSums(self.site, self.sessions, self.session, self.slot, self.presence, bounds_kw)
 
     @cached_property
     def may_peak(self) -> bool:
@@ -169,10 +173,10 @@ class CarSlots:
         return table
 
 
-def ones_at(rows: Any, columns: Any, shape: tuple[int, int]) -> sp.csr_array:
+def ones_at(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
     return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
-def summing(row: np.ndarray, rows: int, factors: Any = 1.0) -> sp.csr_array:
+def summing(row: np.ndarray, rows: int, factors: np.ndarray | float = 1.0) -> sp.csr_array:
     """The matrix that adds each entry of a vector, times its factor, to its `row`."""
     return sp.csr_array((factors * np.ones(len(row)), (row, np.arange(len(row)))), (rows, len(row)))

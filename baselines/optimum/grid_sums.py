@@ -1,16 +1,13 @@
 """The grid's limits as sums over car-slots, and those of them that a CVXPY model needs."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from baselines.optimum.site_slots import SiteSlots
 from v2g_gym.model.charger import phases_of
-
-if TYPE_CHECKING:
-    from baselines.optimum.car_slots import CarSlots
 
 _BROKEN = 1e-10  # of the most that the cars can draw
 _AT_ONCE = 5  # limits of a slot that one round adds
@@ -20,23 +17,30 @@ class GridSums:
     """Car-slot i counts `presence[i] · weights[r, column[i]]` in limit r, for each kW.
 
     A car on a charger that the grid does not have, as an MPC's expected cars are, gets the
-    chargers' mean weight.
+    chargers' mean weight. The arguments are the attributes of `CarSlots`.
     """
 
-    def __init__(self, cars: "CarSlots") -> None:
-        site = cars.site
+    def __init__(
+        self,
+        site: SiteSlots,
+        sessions: np.ndarray,
+        session: np.ndarray,
+        slot: np.ndarray,
+        presence: np.ndarray,
+        bounds_kw: tuple[np.ndarray, np.ndarray],
+    ) -> None:
         assert site.grid is not None and site.grid_room is not None
-        self.room, self._slot, self._presence = site.grid_room, cars.slot, cars.presence
-        chargers = site.grid.shape[2]
+        self.room, self._slot, self._presence = site.grid_room, slot, presence
+        chargers, (min_kw, max_kw) = site.grid.shape[2], bounds_kw
         self.weights = np.hstack([np.column_stack([kind, kind.mean(axis=1)]) for kind in site.grid])
-        charger = np.minimum(cars.sessions["charger"], chargers)
-        self.column = cars.spread(charger + (chargers + 1) * (phases_of(cars.sessions) == 3))
+        charger = np.minimum(sessions["charger"], chargers)
+        self.column = (charger + (chargers + 1) * (phases_of(sessions) == 3))[session]
         # A limit in kW is one whose largest weight is 1.
         self.per_kw = np.abs(self.weights).max(axis=1, keepdims=True).clip(min=1e-100)
-        reach = self.weights.clip(min=0) @ self._by_column(cars.max_kw)
-        reach += self.weights.clip(max=0) @ self._by_column(cars.min_kw)
+        reach = self.weights.clip(min=0) @ self._by_column(max_kw)
+        reach += self.weights.clip(max=0) @ self._by_column(min_kw)
         self.within_reach = reach > self.room
-        self._broken_kw = _BROKEN * ((cars.max_kw - cars.min_kw).max() or 1.0)
+        self._broken_kw = _BROKEN * ((max_kw - min_kw).max() or 1.0)
 
     def _by_column(self, power_kw: np.ndarray) -> np.ndarray:
         columns, slots = self.weights.shape[1], self.room.shape[1]

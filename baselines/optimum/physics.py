@@ -39,7 +39,7 @@ class Physics:
         low_kw, high_kw = cars.min_kw, cars.max_kw
         if direction is not None:
             low_kw, high_kw = low_kw * (direction <= 0), high_kw * (direction >= 0)
-        place = np.concatenate([np.arange(cars.count), split])
+        self.place = place = np.concatenate([np.arange(cars.count), split])
         low_kw, high_kw = low_kw[place], high_kw[place]
         low_kw[split] = high_kw[cars.count :] = 0.0
         self.x = x = cp.Variable(len(place), bounds=[low_kw, high_kw])

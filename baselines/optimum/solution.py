@@ -8,8 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.optimum import discrete, structured
-from baselines.optimum.bound import Prices, lower_bound, shadow_price
+from baselines.optimum.bound import Prices, lower_bound
 from baselines.optimum.car_slots import CarSlots
+from baselines.optimum.discrete.bound import bound_in_steps
+from baselines.optimum.feasibility import feasible_schedule
+from baselines.optimum.limits import Limits
 from baselines.optimum.model import Model
 from baselines.optimum.site_slots import SiteSlots
 from baselines.optimum.solvers import WIDEN, InfeasibleError, SolverError, check_reachable
@@ -28,7 +31,8 @@ LARGE_CAR_SLOTS = 15_000  # above this, "auto" takes the structured solver
 TOLERANCE = 1e-8
 LOOSE_TOLERANCE = 1e-6  # for cones, and for a grid's limits, which are often nearly parallel
 _SLOW_CAR_SLOTS = {"cvxpy": 20_000, "structured": 300_000}  # about a second
-_EXCESS_KW = 1e-6  # in the solvers' units
+_EXCESS_KW, _MORE_ROOM_KW = 1e-6, 1e-3  # in the solvers' units
+_NO_ALLOWED_POWERS = "no schedule in the chargers' allowed powers keeps the limits"
 
 
 @dataclass(frozen=True)
@@ -157,7 +161,8 @@ class _Proof:
     def __init__(
         self, scenario: Scenario, cars: CarSlots, power_kw: np.ndarray, prices: Prices
     ) -> None:
-        self.scenario, self.cars, self.prices, self.units = scenario, cars, prices, Units.of(cars)
+        self.scenario, self.cars, self.units = scenario, cars, Units.of(cars)
+        self.relaxed = power_kw, prices
         self.bound = lower_bound(cars, prices)
         self.played = self._replay(power_kw)
         self.slack = self.slack_at(TOLERANCE)
@@ -190,27 +195,63 @@ class _Proof:
         return bool(abs(self.distance) <= self.slack)
 
     def solution(self, solver: str) -> Solution:
-        played, shadow = self.played, shadow_price(self.cars, self.prices)
+        if self.distance == math.inf:
+            raise SolverError(f"the best schedule that was found breaks a limit; {WIDEN}")
+        played, limits = self.played, Limits(self.cars)
         bound = min(self.bound, played.cost)  # rounding alone can put it above
-        grid = _by_limit(self.scenario, self.prices.grid)
+        duals = _worth_of_room(limits, *self.relaxed)
+        shadow, grid = limits.site_price(duals), _by_limit(self.scenario, limits.grid_price(duals))
         return Solution(
             played.cost, played.terms, played.power_kw, bound, shadow, self.holds, solver, grid
         )
 
 
+def _worth_of_room(limits: Limits, power_kw: np.ndarray, prices: Prices) -> np.ndarray:
+    """By row and slot, what a kW more of room would save.
+
+    That is the dual, unless every car under the limit is idle or at full power, as when it has no
+    room. Then any higher price is a dual too, so we solve again with a little more room.
+    """
+    cars, duals, kw = limits.cars, limits.duals(prices), Units.of(limits.cars).kw
+    ambiguous = duals > 1e-7 * cars.site.problem.rho * cars.site.slot_hours
+    ambiguous[0] = False
+    if ambiguous.any():
+        slack_kw = np.minimum(power_kw - cars.min_kw, cars.max_kw - power_kw)
+        free = np.minimum(slack_kw, np.abs(power_kw)) > _MORE_ROOM_KW * kw / 10
+        ambiguous &= limits.load_kw(free, abs(limits.weights)) == 0
+    if ambiguous.any():
+        wider = limits.with_room(limits.room_kw + _MORE_ROOM_KW * kw * ambiguous)
+        if found := find_optimum(wider, "auto"):
+            duals[ambiguous] = Limits(wider).duals(found[1])[ambiguous]
+    return duals
+
+
 def _in_steps(scenario: Scenario, cars: CarSlots, solver: str) -> Solution:
-    relaxed = discrete.perspective(cars) or find_optimum(cars, solver)
-    if relaxed is None and not _excludes_zero(cars.site):
+    limits, relaxed = Limits(cars), None
+    for rounded in discrete.with_rounded_limits(limits):
+        small = cars.count <= MAX_CVXPY_CAR_SLOTS
+        if relaxed := (small and discrete.perspective(rounded)) or find_optimum(rounded, solver):
+            break
+    if not relaxed:
+        if _excludes_zero(cars.site):
+            _schedule_or_refusal(cars, np.zeros(cars.count), _NO_ALLOWED_POWERS)
         raise SolverError("no solver solved the relaxation; an extreme rho is the usual cause")
-    if relaxed is not None:
-        power_kw = discrete.best_schedule(cars, *relaxed)
-        proof = _Proof(scenario, cars, power_kw, relaxed[1])
-        proof.bound = discrete.lower_bound(cars, relaxed[1])
-        if (better_kw := discrete.polished(cars, power_kw)) is not None:
-            proof.consider(better_kw)
-        if proof.distance < math.inf:
-            return proof.solution("dynamic programming")
-    raise InfeasibleError(f"no allowed powers were found that keep the limits; {WIDEN}")
+    duals = Limits(rounded).duals(relaxed[1])
+    power_kw = discrete.best_schedule(limits, relaxed[0], duals)
+    proof = _Proof(scenario, rounded, power_kw, relaxed[1])
+    proof.relaxed, proof.bound = relaxed, bound_in_steps(limits, relaxed[1], duals)
+    if proof.distance == math.inf:
+        power_kw = _schedule_or_refusal(cars, relaxed[0], _NO_ALLOWED_POWERS)
+        proof.consider(power_kw := discrete.refined(limits, power_kw, duals))
+    if (better_kw := discrete.polished(cars, power_kw)) is not None:
+        proof.consider(better_kw)
+    return proof.solution("dynamic programming")
+
+
+def _schedule_or_refusal(cars: CarSlots, near_kw: np.ndarray, reason: str) -> np.ndarray:
+    if (power_kw := feasible_schedule(cars, near_kw)) is None:
+        raise InfeasibleError(f"{reason}; {WIDEN}")
+    return power_kw
 
 
 def _by_structure(scenario: Scenario, cars: CarSlots, only_if_faster: bool) -> Solution | None:
@@ -256,10 +297,8 @@ def _tighten(model: Model, proof: _Proof) -> _Proof:
         if proof.holds:
             break
     if proof.distance == math.inf:
-        raise InfeasibleError(
-            "min_power_kw or max_power_kw was only met by charging and discharging a car at once; "
-            + WIDEN
-        )
+        reason = "min_power_kw or max_power_kw needs a car charging and discharging at once"
+        proof.consider(_schedule_or_refusal(model.cars, model.power_kw(), reason))
     return proof
 
 

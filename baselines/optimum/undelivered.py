@@ -48,6 +48,9 @@ def why_undelivered(
     causes = sorted(_causes(scenario, need_kwh, short_kwh), reverse=True)
     named = [text.format(f"{kwh:,.1f}") for kwh, text in causes if kwh > _WORTH_NAMING * short_kwh]
     head = f"The optimum leaves {short_kwh:,.1f} of {total_kwh:,.1f} kWh undelivered."
+    if short_kwh > total_kwh + _LEAST_KWH:
+        head = f"The optimum discharges cars, so they lack {short_kwh:,.1f} kWh when they leave, "
+        head += f"though they came for {total_kwh:,.1f} kWh."
     return " ".join([head, *named])
 
 
@@ -65,7 +68,9 @@ def _causes(
         power_kw = optimise(cars, "auto" if cars.count > LARGE_CAR_SLOTS else "cvxpy")
         if power_kw is None:
             return np.nan
-        return (need_kwh - cars.stored_kwh(power_kw)[cars.last]).clip(min=0).sum()
+        lacking_kwh = (need_kwh - cars.stored_kwh(power_kw)[cars.last]).clip(min=0).sum()
+        # Without a term that favours delivery, more may be lacking than there is to explain.
+        return min(lacking_kwh, short_kwh)
 
     free = replace(site, problem=Problem("bill", 1.0), costs=SiteCosts(), own_costs=())
     unlimited = replace(free, limits_kw=limit_series(None, None, site.slots), feeders=(), grid=None)
@@ -96,11 +101,11 @@ def _causes(
             cost.name: least_short_kwh(replace(site, own_costs=(cost,)), scenario.rows) - plain_kwh
             for cost in scenario.costs
         }
-        dearer = f"{{}} kWh dearer than {penalty}: raise rho, or weaken"
+        costlier = f"{{}} kWh more costly than {penalty}: raise rho, or weaken"
         for name, kwh in alone_kwh.items():
-            yield kwh, f"The cost term {name!r} makes {dearer} the term."
+            yield kwh, f"The cost term {name!r} makes {costlier} the term."
         together = f"Together the terms {' and '.join(map(repr, alone_kwh))} make a further"
-        yield short_kwh - plain_kwh - max(0, *alone_kwh.values()), f"{together} {dearer} them."
+        yield short_kwh - plain_kwh - max(0, *alone_kwh.values()), f"{together} {costlier} them."
     yield plain_kwh - so_far_kwh, f"Delivering {{}} kWh would cost more than {penalty}: raise rho."
 
 

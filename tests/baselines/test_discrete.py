@@ -19,16 +19,15 @@ AMPERES = {"min_current_a": 6, "current_step_a": 1}
 
 
 def allowed(car, energy_kwh, h):
-    """Every power that a car with steps may take, by the rule as it is documented."""
-    top, bottom = (
-        math.floor(kw / car.step_kw + 1e-9) for kw in (car.max_power_kw, -car.min_power_kw)
-    )
+    """Every power that a car may take, by the documented rule. Without steps, a sample of them."""
+    step_kw = car.step_kw or 0.1
+    top, bottom = (math.floor(kw / step_kw + 1e-9) for kw in (car.max_power_kw, -car.min_power_kw))
     room_kwh, spare_kwh = car.capacity_kwh - energy_kwh, energy_kwh - car.lowest_kwh
-    high = min(top * car.step_kw, room_kwh / h / car.charge_efficiency)
+    high = min(top * step_kw, room_kwh / h / car.charge_efficiency)
     if car.taper_start < 1:
         high = min(high, car.max_power_kw * room_kwh / car.capacity_kwh / (1 - car.taper_start))
-    low = max(-bottom * car.step_kw, -spare_kwh * car.discharge_efficiency / h)
-    levels = [k * car.step_kw for k in range(-bottom, top + 1)]
+    low = max(-bottom * step_kw, -spare_kwh * car.discharge_efficiency / h)
+    levels = [k * step_kw for k in range(-bottom, top + 1) if car.step_kw or k % 5 == 0]
     return {0.0, low, high} | {
         u for u in levels if low < u < high and abs(u) > car.min_on_kw - 1e-9
     }
@@ -46,7 +45,7 @@ def every_schedule(car, slots, h):
 
 
 def exhaustive(scenario):
-    """The least J, for a session on each charger."""
+    """The least J, for a session on each charger. It is infinite if no schedule is feasible."""
     d, each = scenario.to_dict(), []
     for car in scenario.sessions:
         each.append(every_schedule(car, scenario.slots, scenario.slot_hours))
@@ -55,8 +54,10 @@ def exhaustive(scenario):
         for chargers, least, most in reference.groups(d, t):
             total = powers[:, t, chargers].sum(axis=1)
             powers = powers[(least - 1e-9 <= total) & (total <= most + 1e-9)]
+        for limit in scenario.grid:
+            powers = powers[powers[:, t] @ limit.weights <= limit.max + 1e-9]
     frozen = SimpleNamespace(to_dict=lambda: d, costs=())  # to_dict takes most of the time
-    return min(reference.cost(frozen, power) for power in powers.tolist())
+    return min((reference.cost(frozen, power) for power in powers.tolist()), default=math.inf)
 
 
 def tiny(seed, cars, slots, **of_each):
@@ -111,10 +112,10 @@ def test_a_nearly_full_car_takes_the_little_that_fits():
 
 
 @pytest.mark.parametrize("seed", range(1, 30, 3))
-def test_one_car_with_its_own_prices_is_solved_exactly(seed):
+def test_one_car_with_its_own_prices_gets_its_best_schedule(seed):
     scenario = tiny(seed, 1, 5)
     best = solve(scenario)
-    assert best.exact and best.cost == pytest.approx(exhaustive(scenario))
+    assert best.distance < 0.02 and best.cost == pytest.approx(exhaustive(scenario))
 
 
 @pytest.mark.parametrize("seed", range(18))

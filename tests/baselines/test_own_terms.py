@@ -8,6 +8,8 @@ from baselines import solve
 from baselines.optimum import discrete
 from baselines.optimum.bound import lower_bound
 from baselines.optimum.car_slots import CarSlots
+from baselines.optimum.discrete.bound import bound_in_steps
+from baselines.optimum.limits import Limits
 from baselines.optimum.model import Model
 from baselines.optimum.solution import find_optimum
 from benchmarks.per_car_model import per_car_optimum
@@ -138,7 +140,8 @@ def test_in_whole_steps_a_term_reads_what_is_truly_due():
     car = {"target_kwh": 24.2, "min_power_kw": 0, "max_power_kw": 1, "step_kw": 1}
     day = costing(lambda car, ops: 500 * car.shortfall_kwh**2, car)
     cars = CarSlots.of(day)
-    assert discrete.lower_bound(cars, discrete.perspective(cars)[1]) <= solve(day).cost + 1e-6
+    limits, prices = Limits(cars), discrete.perspective(cars)[1]
+    assert bound_in_steps(limits, prices, limits.duals(prices)) <= solve(day).cost + 1e-6
 
 
 def test_a_shadow_price_counts_the_sites_own_term():

@@ -28,10 +28,10 @@ CAUSES = {
         {}, grid=[{"name": "cable", "weights": [2], "max": 1}]
     ),
     "steps hold back 10.0 kWh: lower min_current_a": small({"min_on_kw": 4}, max_power_kw=3),
-    "The cost term 'dear' makes 10.0 kWh dearer than the penalty of 1000 a kWh": small({}).replace(
+    "The cost term 'dear' makes 10.0 kWh more costly than the penalty of 1000": small({}).replace(
         costs=["reserve", dear("dear", 2000)]
     ),
-    "Together the terms 'one' and 'two' make a further 10.0 kWh dearer": small({}).replace(
+    "Together the terms 'one' and 'two' make a further 10.0 kWh more costly": small({}).replace(
         costs=[dear("one", 600), dear("two", 600)]
     ),
 }
@@ -54,3 +54,18 @@ def test_little_undelivered_needs_no_word():
     assert why_undelivered(small({})) is None and why_undelivered(small()) is None
     assert why_undelivered(small({}, max_power_kw=2.4)) is None
     assert "0.4 of 10.0" in why_undelivered(small({}, max_power_kw=2.4), share=0.01)
+
+
+def test_no_cause_is_larger_than_the_shortfall():
+    """At rho = 0.1 the car would sell all it may, but its own term holds the shortfall at 5 kWh."""
+    squared = CarCost("squared", lambda car, ops: 0.09 * ops.square(car.shortfall_kwh))
+    day = small({}, kind="bill", rho=0.1).replace(costs=[squared])
+    assert why_undelivered(day) == (
+        "The optimum leaves 5.0 of 10.0 kWh undelivered. "
+        "Delivering 5.0 kWh would cost more than the penalty of 0.1 a kWh: raise rho."
+    )
+
+
+def test_a_shortfall_above_the_need_is_explained_by_discharging():
+    text = why_undelivered(small({"min_kwh": 16}, kind="bill", rho=0.1))
+    assert "discharges cars, so they lack 14.0 kWh" in text and "came for 10.0 kWh" in text

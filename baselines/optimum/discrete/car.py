@@ -1,6 +1,7 @@
-"""One session as the dynamic program takes it."""
+"""One session as the dynamic program takes it: its levels of power and its bins of energy."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -9,100 +10,137 @@ from baselines.optimum.discrete import dynamic_program as dp
 from baselines.optimum.own_terms import car_fields
 from v2g_gym.model.charger import least_on_kw
 
-_MOST_LEVELS, _MOST_CELLS = 96, 4_000_000  # beyond these, the search skips steps
-_TRIED_LEVELS = 20  # where a charger has no steps
+_MOST_LEVELS, _MOST_CELLS = 96, 4_000_000  # a direction's, and slots × bins; then steps are skipped
+_MOST_BINS_PER_STEP = 256
 
 
 class Car:
-    """Session `number` of `cars`.
+    """Session `number` of `cars`, with about `work` bins × levels in each slot.
 
     Attributes:
         at, stay: its car-slots, and its slots.
         levels_kw: the powers for which `cheapest` takes costs.
-        exact: whether `cheapest` can try every schedule that the car can follow.
+        allowed_kw: the powers that it tries, besides those that a full or empty battery leaves.
     """
 
-    def __init__(self, cars: CarSlots, number: int) -> None:
+    def __init__(self, cars: CarSlots, number: int, work: float) -> None:
         session, first, slots = cars.sessions[number], cars.first[number], cars.lengths[number]
         self.at = at = slice(first, first + slots)
         self.stay = slice(cars.slot[first], cars.slot[first] + slots)
-        self._cars, self._record = cars, np.zeros(1, dp.CAR)
-        car = self._record[0]
-        for name in ("min_kw", "max_kw", "min_kwh", "max_kwh", "charge_gain", "discharge_gain"):
-            car[name] = getattr(cars, name)[first]
-        knee_kwh = session["capacity_kwh"] * (1 - session["taper_start"])
-        tapers = knee_kwh > 0 and session["max_power_kw"] > 0
-        car["taper_kw_per_kwh"] = session["max_power_kw"] / knee_kwh if tapers else np.inf
-        self.full_kw = max(car["max_kw"], -car["min_kw"])
-        on_kw = float(least_on_kw(session))
-        span_kw = (car["max_kwh"] - car["min_kwh"]) / car["charge_gain"]
-        finest_kw = max(self.full_kw / _MOST_LEVELS, dp.LATTICES * slots * span_kw / _MOST_CELLS)
-        car["step_kw"] = step_kw = _step_kw(session["step_kw"], on_kw, self.full_kw, finest_kw)
-        lossless = car["charge_gain"] == car["discharge_gain"] or car["min_kw"] == 0
-        self.exact = step_kw == session["step_kw"] and lossless and not tapers
+        self.min_kw, self.max_kw = float(cars.min_kw[first]), float(cars.max_kw[first])
+        self.min_kwh, self.max_kwh = float(cars.min_kwh[first]), float(cars.max_kwh[first])
+        self.charge_gain, self.discharge_gain = cars.charge_gain[first], cars.discharge_gain[first]
+        self.kw_per_room_kwh = float(cars.kw_per_room_kwh[first])
+        self.full_kw, self.on_kw = max(self.max_kw, -self.min_kw), float(least_on_kw(session))
+        self._cars, self.stages = cars, np.zeros(slots, dp.STAGE)
+        self._set_bins(float(session["step_kw"]), work)
+        self._set_levels()
+        for name in ("per_kw2", "per_lacking_kwh", "wanted_kwh", "per_kwh"):
+            self.stages[name] = getattr(cars, name)[at]
+        self.record = np.array([tuple(getattr(self, name) for name in dp.CAR.names or ())], dp.CAR)
+        self._by_level = cars.per_charge_kw[at, None] * np.maximum(self.levels_kw, 0)
+        self._by_level += cars.per_discharge_kw[at, None] * np.minimum(self.levels_kw, 0)
+        self._by_energy = np.zeros((0, 0))
 
-        car["lowest"] = math.ceil(car["min_kw"] / step_kw - 1e-9)
-        car["highest"] = math.floor(car["max_kw"] / step_kw + 1e-9)
-        car["least_on"] = max(1, min(math.ceil(on_kw / step_kw - 1e-9), _MOST_LEVELS + 1))
-        car["points"] = math.ceil(span_kw / step_kw) + 3
-        self._point_kwh = step_kw * car["charge_gain"]
-        through_kwh = np.array([0.0, car["max_kwh"], car["min_kwh"]])
-        below = np.ceil((through_kwh - car["min_kwh"]) / self._point_kwh + 1e-6)
-        car["origin_kwh"] = through_kwh - below * self._point_kwh
+    def _set_bins(self, own_step_kw: float, work: float) -> None:
+        """The width of a bin divides what one step stores, so that charging needs no rounding."""
+        slots = np.arange(1, len(self.stages) + 1)
+        low_kwh = np.maximum(slots * self.min_kw * self.discharge_gain, self.min_kwh)
+        high_kwh = np.minimum(slots * self.max_kw * self.charge_gain, self.max_kwh)
+        span_kw = max((high_kwh[-1] - low_kwh[-1]) / self.charge_gain, self.full_kw)
+        least_kw = len(slots) * span_kw / _MOST_CELLS
+        wanted_kw = max(math.sqrt((self.max_kw - self.min_kw) * span_kw / work), least_kw)
+        if own_step_kw >= max(self.full_kw / _MOST_LEVELS, least_kw):
+            self.step_kw = own_step_kw
+        elif own_step_kw > 0:
+            self.step_kw = own_step_kw * math.ceil(wanted_kw / own_step_kw)
+        else:
+            self.step_kw = self.on_kw / (self.on_kw // wanted_kw or math.inf) or wanted_kw
+        parts = min((self.step_kw / wanted_kw) ** 2, self.step_kw / least_kw, _MOST_BINS_PER_STEP)
+        self.bins_per_step = max(1, int(parts))
+        self.bin_kwh = self.step_kw * self.charge_gain / self.bins_per_step
+        first = np.floor(low_kwh / self.bin_kwh - dp.ROUNDING)
+        last = np.floor(high_kwh / self.bin_kwh + dp.ROUNDING) + 1
+        self.start_bin, self.bins = -int(first[-1]), int(last[-1] - first[-1]) + 1
+        self.stages["first"], self.stages["last"] = first + self.start_bin, last + self.start_bin
 
-        self.levels_kw = kw = step_kw * np.arange(car["lowest"] - 1, car["highest"] + 2)
-        self._by_level = np.outer(cars.per_charge_kw[at], kw.clip(min=0))
-        self._by_level += np.outer(cars.per_discharge_kw[at], kw.clip(max=0))
-        self._by_point = np.zeros((0, dp.LATTICES, car["points"]))
-        self._stages = np.zeros(slots, dp.STAGE)
-        for name in ("per_lacking_kwh", "wanted_kwh", "per_kwh"):
-            self._stages[name] = getattr(cars, name)[at]
-        self._ahead_kwh = np.arange(1, slots + 1) * [
-            [car["min_kw"] * car["discharge_gain"]],
-            [car["max_kw"] * car["charge_gain"]],
-        ]
+    def _set_levels(self) -> None:
+        self.lowest_level = math.floor(self.min_kw / self.step_kw + 1e-9)
+        highest = max(math.ceil(self.max_kw / self.step_kw - 1e-9), self.lowest_level + 1)
+        self.levels_kw = kw = self.step_kw * np.arange(self.lowest_level, highest + 1)
+        on = (np.abs(kw) >= self.on_kw - 1e-9 * self.step_kw) | (kw == 0)
+        on[[0, -1]] = True  # they stand for the car's limits of power, which are always allowed
+        self.allowed_kw = np.minimum(np.maximum(kw[on], self.min_kw), self.max_kw)
+        self.levels = len(self.allowed_kw)
+
+    def gain_kwh(self, kw: np.ndarray) -> np.ndarray:
+        """What these powers store in a slot."""
+        return np.minimum(kw * self.charge_gain, kw * self.discharge_gain)
+
+    def place(self, energy_kwh: np.ndarray) -> np.ndarray:
+        """The bins of these energies, with their fractions."""
+        return energy_kwh / self.bin_kwh + self.start_bin
+
+    def _edges_kwh(self, bins: np.ndarray) -> np.ndarray:
+        edges_kwh = (bins - self.start_bin) * self.bin_kwh
+        return np.minimum(np.maximum(edges_kwh, self.min_kwh), self.max_kwh)
+
+    @cached_property
+    def _moves(self) -> np.ndarray:
+        """Each level from all bins that allow it; then, bin by bin, the powers that they cut."""
+        kw, bins, outer = self.allowed_kw, np.arange(self.bins), [0, self.bins - 1]
+        edges_kwh = self._edges_kwh(bins)
+        low_kw = (self.min_kwh - edges_kwh) / self.discharge_gain
+        high_kw = (self.max_kwh - edges_kwh) * self.kw_per_room_kwh
+        empties, fills = bins[low_kw > self.min_kw], bins[high_kw < self.max_kw]
+        # The outer bins are cut short by the battery's bounds, so levels shift them differently.
+        outer_kw = np.minimum(np.maximum(kw, low_kw[outer, None]), high_kw[outer, None])
+        source = np.concatenate([empties, fills, np.repeat(outer, len(kw))])
+        cut_kw = np.concatenate([low_kw[empties], high_kw[fills], outer_kw.ravel()])
+        cut_shift = np.interp(edges_kwh[source] + self.gain_kwh(cut_kw), edges_kwh, bins) - source
+        first = np.maximum((-low_kw).searchsorted(-kw - 1e-9 * self.step_kw), 1)
+        last = np.minimum((-high_kw).searchsorted(1e-9 * self.step_kw - kw), self.bins - 1) - 1
+        shift = np.concatenate([self.gain_kwh(kw) / self.bin_kwh, cut_shift])
+        moves = np.empty(len(shift), dp.MOVE)
+        moves["kw"], moves["shift"] = np.concatenate([kw, cut_kw]), np.floor(shift + dp.ROUNDING)
+        moves["first"], moves["last"] = np.append(first, source), np.append(last, source)
+        share = shift - moves["shift"]
+        moves["share"] = share * (share > dp.ROUNDING)
+        return moves
 
     def add_own_terms(self, power_kw: np.ndarray, stored_kwh: np.ndarray) -> None:
         """As a cost of the power plus one of the energy, each with the other as in this plan."""
-        car, at = self._record[0], np.arange(self.at.start, self.at.stop)[:, None]
-        points_kwh = car["origin_kwh"][:, None] + self._point_kwh * np.arange(car["points"])
-        points_kwh = points_kwh.ravel().clip(car["min_kwh"], car["max_kwh"])
-        levels_kw = self.levels_kw.clip(car["min_kw"], car["max_kw"])
+        at, stride = np.arange(self.at.start, self.at.stop)[:, None], self.bins_per_step
+        energies_kwh = self._edges_kwh(np.arange(0, self.bins + stride, stride))
+        levels_kw = self.levels_kw.clip(self.min_kw, self.max_kw)
         self._by_level += own_car_costs(self._cars, at, levels_kw, stored_kwh[at])
-        by_point = own_car_costs(self._cars, at, power_kw[at], points_kwh)
-        self._by_point = by_point.reshape(len(at), dp.LATTICES, -1)
+        self._by_energy = own_car_costs(self._cars, at, power_kw[at], energies_kwh)
 
-    def cheapest(
-        self, by_level: np.ndarray, near_kwh: np.ndarray | None = None, **stages: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """Its best powers, and their cost.
+    def improve(
+        self, power_kw: np.ndarray, allowed: bool, by_level: np.ndarray, near_kwh: float, **stages
+    ) -> None:
+        """Replace its powers by the best that it finds, unless they are `allowed` and as good.
 
         Args:
             by_level: costs on top of its own, by slot and level.
-            near_kwh: the lowest and the highest energy to try after each slot.
+            near_kwh: how far its energies may lie from those that `power_kw` gives.
             stages: what is added to fields of `STAGE`.
         """
-        given, slots = self._stages.copy(), len(self._stages)
-        given["per_kw2"] = self._cars.per_kw2[self.at]
+        given = self.stages.copy()
         for name, values in stages.items():
             given[name] += values
-        low_kwh, high_kwh = self._ahead_kwh
-        if near_kwh is not None:
-            low_kwh, high_kwh = np.maximum(low_kwh, near_kwh[0]), np.minimum(high_kwh, near_kwh[1])
-        margin_kwh = 1e-6 * self._point_kwh
-        given["low_kwh"], given["high_kwh"] = low_kwh - margin_kwh, high_kwh + margin_kwh
-        value = np.empty((slots, *self._by_point.shape[1:]))
-        spans, power_kw = np.empty((slots, dp.LATTICES, 2), np.int64), np.empty(slots)
-        tables = given, self._by_level + by_level, self._by_point, value, spans
-        return power_kw, dp.best_schedule(self._record, tables, power_kw)
+        place, near = self.place(self.gain_kwh(power_kw).cumsum()), near_kwh / self.bin_kwh + 1
+        given["first"] = np.maximum(given["first"], place - near)
+        given["last"] = np.minimum(given["last"], place + near)
+        value = np.empty((len(given), self.bins))
+        tables = given, self._moves, self._by_level + by_level, self._by_energy, value
+        dp.best_schedule(self.record, tables, power_kw, allowed)
 
 
-def _step_kw(own_kw: float, on_kw: float, full_kw: float, finest_kw: float) -> float:
-    """A multiple of the charger's step; without one, a fraction of its minimum."""
-    if own_kw > 0:
-        return own_kw * max(1, math.ceil(finest_kw / own_kw))
-    wanted_kw = max(full_kw / _TRIED_LEVELS, finest_kw) or 1.0
-    return on_kw / (on_kw // wanted_kw) if on_kw >= wanted_kw else wanted_kw
+def movable_cars(cars: CarSlots, chosen: np.ndarray | np.bool_, work: float) -> dict[int, Car]:
+    """The chosen sessions that can draw or give any power."""
+    chosen = chosen & (cars.max_kw > cars.min_kw)[cars.first]
+    return {number: Car(cars, number, work) for number in np.flatnonzero(chosen).tolist()}
 
 
 def own_car_costs(cars: CarSlots, *entries: np.ndarray) -> np.ndarray:
