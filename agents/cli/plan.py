@@ -47,6 +47,7 @@ def plan(
     start: Annotated[
         str | None, typer.Option(help="Plan only the rest of an episode that began at this time.")
     ] = None,
+    declared: options.Declared = False,
     cost: options.Costs = None,
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_SET_HELP)
@@ -63,8 +64,9 @@ def plan(
     given = {"site": site, "problem": problem, "costs": options.cost_tables(cost)}
     keywords = options.env_keywords(of_env, **given) | inputs
     keywords |= {"now": now, "start": start, "peak_kw": peak_kw, "battery_soc": battery_soc}
+    opened = options.as_method([options.open_policy(policy)], declared)
     try:
-        set_points = planning.plan(options.open_policy(policy), **keywords)
+        set_points = planning.plan(opened, **keywords)
     except InputError as error:
         raise InputError(_for_the_shell(str(error))) from None
     set_points.notes[:] = map(_for_the_shell, set_points.notes)

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from baselines.planning.clock import Clock, read_time, shifted
 from v2g_gym import Session
@@ -23,8 +23,11 @@ from v2g_gym.errors import (
 )
 from v2g_gym.files import PathLike, read_json, read_toml
 from v2g_gym.model.charger import SETTINGS as CHARGER
+from v2g_gym.model.scenario import week_hour
 from v2g_gym.model.session import FIELDS
 from v2g_gym.sites import Site
+from v2g_gym.sites.site import HIDDEN
+from v2g_gym.sites.traffic import Traffic
 from v2g_gym.sites.vehicles import ASSUMPTIONS, usual_wear_per_kwh
 
 if TYPE_CHECKING:
@@ -47,6 +50,7 @@ class Car:
     energy_kwh: float
     arrival: datetime
     departure: datetime
+    stated_departure: datetime  # what the policy is shown
     given: frozenset[str]  # the fields that the user gave
 
     @property
@@ -58,6 +62,14 @@ class Car:
     def is_due(self, clock: Clock) -> bool:
         return clock.slot_of(self.departure) <= clock.slot
 
+    def with_hidden_departure(self, traffic: Traffic, clock: Clock, rolling: bool) -> Self:
+        """The policy is shown the typical departure of a car that came then."""
+        slot = clock.slot_of(self.arrival) if rolling else max(clock.slot_of(self.arrival), 0)
+        came = week_hour(clock.time_of(slot)), self.session.charger, slot == 0 and not rolling
+        typical = clock.time_of(slot + int(traffic.typical_stay_slots(*came)))
+        departure = self.departure if "departure" in self.given else typical
+        return replace(self, departure=departure, stated_departure=typical)
+
     def on(self, clock: Clock, steady_so_far: bool) -> Session:
         """Its session in the clock's slots.
 
@@ -65,13 +77,13 @@ class Car:
         a car without `arrival_soc` is taken to have charged at a steady rate. Otherwise that share
         of its remaining need would fall due again in every call.
         """
-        car, stated = self.session, clock.slot_of(self.departure)
-        arrival = min(max(clock.slot_of(self.arrival), 0), clock.slot)
+        car, arrival = self.session, min(max(clock.slot_of(self.arrival), 0), clock.slot)
+        departure = max(clock.slot_of(self.departure), clock.slot + 1)
+        stated = max(clock.slot_of(self.stated_departure), arrival + 1)
         if steady_so_far and stated > clock.slots and "arrival_soc" not in self.given:
             need_kwh = max(0.0, car.target_kwh - self.energy_kwh)
             charged_kwh = need_kwh * (clock.slot - arrival) / (stated - clock.slot)
             car = replace(car, initial_kwh=max(car.min_kwh, self.energy_kwh - charged_kwh))
-        departure, stated = max(stated, clock.slot + 1), max(stated, arrival + 1)
         return replace(car, arrival=arrival, departure=departure, stated_departure=stated)
 
 
@@ -80,14 +92,14 @@ def read_cars(
 ) -> list[Car]:
     """`notes` gains what was left out or corrected."""
     cars: dict[int, Car] = {}
-    free = []
+    free, needed = [], "arrival" if site.stated_departure == HIDDEN else "departure"
     for where, row in _rows(given, now, notes):
         fields = {key: value for key, value in row.items() if _is_filled(value)}
         if fields.keys().isdisjoint(_STATE):
             free += [str(fields["charger"])] if "charger" in fields else []
             continue
         with located(where):
-            check_keys(fields, _KEYS, "the car", required=("charger", "departure"))
+            check_keys(fields, _KEYS, "the car", required=("charger", needed))
             charger = _charger_number(name := fields.pop("charger"), site)
             if charger in cars:
                 raise InputError(f"charger {name} has a car already; keep one")
@@ -240,7 +252,8 @@ def _car(charger: int, given: dict[str, Any], site: Site, problem: str, now: dat
         "target_kwh": target_kwh,
     }
     session = Session(**fields).with_charger(**{name: car[name] for name in CHARGER if name in car})
-    return Car(session, energy_kwh, *_stay(given, now), frozenset(given))
+    arrival, departure = _stay(given, now)
+    return Car(session, energy_kwh, arrival, departure, departure, frozenset(given))
 
 
 def _stay(given: dict[str, Any], now: datetime) -> tuple[datetime, datetime]:
@@ -250,7 +263,7 @@ def _stay(given: dict[str, Any], now: datetime) -> tuple[datetime, datetime]:
     # A charger's clock may be ahead, or the list a little newer than `now`.
     soon = shifted(now, 15)
     arrival = read_time(given["arrival"], "arrival", now)
-    departure = read_time(given["departure"], "departure", now, after=arrival)
+    departure = read_time(given.get("departure", soon), "departure", now, after=arrival)
     if arrival.timestamp() > min(soon.timestamp(), departure.timestamp()):
         raise InputError("arrival lies after now or after departure; list only cars plugged in")
     return arrival, departure

@@ -6,7 +6,7 @@ repeats. So times are compared by their `timestamp` here.
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, time, timedelta
@@ -106,19 +106,19 @@ class Clock:
         return clock
 
     @classmethod
-    def rolling(
-        cls, now: datetime, stays: Sequence[datetime], slots: int, slot_minutes: float
-    ) -> Self:
-        """At least `slots` slots from the present one, and all the arrivals and departures.
-
-        It begins with the first arrival, so that a policy sees how long each car has stayed.
-        """
+    def from_present_slot(cls, now: datetime, slots: int, slot_minutes: float) -> Self:
+        """Its slots count from midnight, so they are the wall clock's own quarter-hours."""
         minutes = 60 * now.hour + now.minute + (now.second + now.microsecond / 1e6) / 60
-        clock = cls(shifted(now, -(minutes % slot_minutes)), now, slots, slot_minutes)
-        most = math.ceil(MOST_DAYS * 24 * 60 / slot_minutes)
-        reached = np.clip([0, *map(clock.slot_of, stays)], -most, most).tolist()
-        first, end = min(reached), max(slots, max(reached) + 1)
-        return replace(clock, start=clock.time_of(first), slots=end - first)
+        return cls(shifted(now, -(minutes % slot_minutes)), now, slots, slot_minutes)
+
+    def covering(self, moments: Iterable[datetime]) -> Self:
+        """Lengthened at both ends, as far as `MOST_DAYS` allows."""
+        most = math.ceil(MOST_DAYS * 24 * 60 / self.slot_minutes)
+        reached = np.clip([0, *map(self.slot_of, moments)], -most, most).tolist()
+        return self.between(min(reached), max(self.slots, max(reached) + 1))
+
+    def between(self, first: int, end: int) -> Self:
+        return replace(self, start=self.time_of(first), slots=end - first)
 
     @property
     def slot(self) -> int:

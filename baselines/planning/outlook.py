@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from datetime import datetime, timedelta
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta, timezone
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from baselines.planning.cars import advising_settings
 from baselines.planning.clock import Clock
-from v2g_gym import InputError, Scenario
+from v2g_gym import InputError, Scenario, Session
 from v2g_gym.data import read_load, resample
 from v2g_gym.engine.batch import Batch
 from v2g_gym.errors import located
@@ -25,6 +25,7 @@ from v2g_gym.sites.site_days import SiteSource
 from v2g_gym.sites.wiring import DailyLimits
 
 _DRAWN_DAYS = 84  # a dozen of each weekday
+_IN_SCENARIO = {"prices": "price", "base_load": "base_load_kw", "pv": "base_load_kw"}
 _LIMITS = ("min_power_kw", "max_power_kw", "max")  # of a feeder, and of a grid limit
 
 
@@ -33,7 +34,6 @@ class Outlook:
 
     Args:
         day_start: when the site's present episode began. Its lists of values count from there.
-        needed_slots: the series matter up to here. Beyond, an unknown value is worth no note.
         notes: it gains what had to be assumed.
     """
 
@@ -42,13 +42,16 @@ class Outlook:
         source: SiteSource,
         clock: Clock,
         day_start: datetime,
-        needed_slots: int,
+        sessions: Sequence[Session],
         notes: list[str],
     ) -> None:
-        self._source, self._clock, self._needed, self._notes = source, clock, needed_slots, notes
+        self._source, self._sessions, self._notes = source, sessions, notes
+        slots, h = source.shape.slots, clock.slot_minutes / 60
+        # The series begin earlier if `known` or `past_slots` read the days before.
+        self._past = source.shape.knowledge.past_needed(h)
+        self._clock = clock = clock.between(-self._past, clock.slots)
         self._edges, self._week_hours = clock.edges, clock.week_hours
         # By the wall clock, each slot lies in some slot of some episode of the site.
-        slots, h = source.shape.slots, clock.slot_minutes / 60
         days = math.ceil(slots * h / 24 - 1e-9)
         since = [(edge - day_start) / timedelta(hours=1) for edge in self._edges[:-1]]
         episode, hours = np.divmod(since, 24 * days)
@@ -56,49 +59,68 @@ class Outlook:
         self._weekday = (day_start.weekday() + days * episode.astype(int)) % 7
 
     def scenario(self, like: Scenario, fresh: Mapping[str, Any]) -> Scenario:
-        """One without cars, which has the tariff and the problem of `like`."""
-        site, clock, h = self._source.site, self._clock, self._clock.slot_minutes / 60
+        """It has the tariff and the problem of `like`."""
+        site, clock, past = self._source.site, self._clock, self._past
+        self._check_forecasts(fresh)
+        built_in = self._built_in_series(fresh)
+        own = dict(site.own_series or {})
+        own = {name: self._values(self._relisted(series), name) for name, series in own.items()}
+        feeders, grid = ([*map(self._table, tables or ())] for tables in (site.feeders, site.grid))
+        relisted = dataclasses.replace(site, feeders=feeders, grid=grid or None)
+        limits = DailyLimits(relisted, self._week_hours[None, past:], clock.slot_minutes / 60)
+        # A scenario knows no clock change, so all its slots take the present offset from UTC.
+        offset = timezone(clock.now.utcoffset() or timedelta())
+        return like.replace(
+            start=self._edges[past].astimezone(offset),
+            sessions=self._sessions,
+            pv_generation_kw=None,
+            forecast_error=0.0,
+            feeders=limits.feeders[0],
+            grid=limits.grids[0],
+            series={name: values[past:] for name, values in own.items()},
+            past={name: values[:past] for name, values in (built_in | own).items() if past},
+            **{name: values[past:] for name, values in built_in.items()},
+        )
+
+    def _built_in_series(self, fresh: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """By their names in a scenario."""
+        site = self._source.site
         given = {name: self._relisted(series) for name, series in site.series.items()}
         given |= {name: self._read(series, name) for name, series in fresh.items()}
         if "base_load" in fresh:  # it is net of solar power
             given.pop("pv", None)
-        series = {name: self._gapless(self._on_slots(s, name), name) for name, s in given.items()}
-        price, load_kw = series.pop("prices", None), series.pop("base_load", None)
-        price = self._typical("prices", st.PRICE) if price is None else price
-        if load_kw is None:
-            load_kw = self._typical("base_load", st.BASE_LOAD)
-        load_kw = load_kw - series.pop("pv", 0.0)
+        series = {name: self._values(one, name) for name, one in given.items()}
+        for name, row in (("prices", st.PRICE), ("base_load", st.BASE_LOAD)):
+            if name not in series:
+                series[name] = self._typical(name, row)
+        price, load_kw = series.pop("prices"), series.pop("base_load") - series.pop("pv", 0.0)
         if site.pv_kwp and "base_load" not in fresh:
             load_kw = load_kw - self._solar_kw()
         if self._source.shape.export:
             earned = price - (1 - site.export_share) * np.abs(price)
             series["export_price"] = np.minimum(earned, series.get("export_price", np.inf))
-        feeders, grid = ([*map(self._table, tables or ())] for tables in (site.feeders, site.grid))
-        relisted = dataclasses.replace(site, feeders=feeders, grid=grid or None)
-        limits = DailyLimits(relisted, self._week_hours[None], h)
-        # A scenario knows no clock change, so its hours are made right in the present slot.
-        start = self._edges[clock.slot] - timedelta(hours=clock.slot * h)
-        return like.replace(
-            start=start.replace(tzinfo=None),
-            sessions=(),
-            price=price,
-            base_load_kw=load_kw,
-            pv_generation_kw=None,
-            forecast_error=0.0,
-            feeders=limits.feeders[0],
-            grid=limits.grids[0],
-            **series,
-        )
+        return series | {"price": price, "base_load_kw": load_kw}
 
-    def _relisted(self, series: Any) -> Any:
+    def _check_forecasts(self, fresh: Mapping[str, Any]) -> None:
+        rules = self._source.shape.knowledge.rules
+        for name in (name for name in fresh if _IN_SCENARIO[name] in rules):
+            self._notes.append(f"{name}: the policy sees these values only as far as known allows.")
+        for name, rule in rules.items():
+            if isinstance(rule.own_forecast, np.ndarray):
+                raise InputError(
+                    f"known.{name}.forecast is a list, which has no place on a real clock; give "
+                    'a file, or a profile like {"daily": {"07:00": 0.3, "22:00": 0.1}}'
+                )
+
+    def _relisted(self, series: Any, first: int = 0) -> Any:
         """A list with a value for each slot of the site's episode, on the plan's slots."""
         is_list = isinstance(series, list | tuple | np.ndarray)
-        return np.asarray(series)[self._site_slot] if is_list else series
+        return np.asarray(series)[self._site_slot[first:]] if is_list else series
 
     def _table(self, limit: Any) -> dict[str, Any]:
         """A feeder or a grid limit, with its lists on the plan's slots."""
         table = limit if isinstance(limit, Mapping) else vars(limit)
-        return {k: self._relisted(v) if k in _LIMITS else v for k, v in table.items()}
+        return {k: self._relisted(v, self._past) if k in _LIMITS else v for k, v in table.items()}
 
     @cached_property
     def _drawn(self) -> st.State:
@@ -146,10 +168,10 @@ class Outlook:
 
     def _check_start_of_list(self, name: str, count: int) -> None:
         """A list as long as the site's day may be meant for that day."""
-        clock = self._clock
+        clock, began = self._clock, self._edges[self._past]
         if count > clock.slots - clock.slot:
             raise InputError(
-                f"{name} has {count} values, which may start now or at {clock.start:%H:%M}; give "
+                f"{name} has {count} values, which may start now or at {began:%H:%M}; give "
                 f"only the {clock.slots - clock.slot} from now to the plan's end, or give "
                 "their times"
             )
@@ -163,13 +185,21 @@ class Outlook:
             return series.means([pd.to_datetime(self._edges, utc=True)])[0]
         return on_slots(series, name, self._week_hours, self._clock.slot_minutes / 60)
 
-    def _gapless(self, values: np.ndarray, name: str) -> np.ndarray:
-        slot = self._clock.slot
-        if (unknown := np.isnan(values[slot : self._needed])).any():
+    def _values(self, series: Any, name: str) -> np.ndarray:
+        """A value for every slot. A gap is worth a note only while some car is there."""
+        values, slot = self._on_slots(series, name), self._clock.slot
+        end = max((self._past + car.departure for car in self._sessions), default=slot + 1)
+        if (unknown := np.isnan(values[slot:end])).any():
             since = self._edges[slot + int(unknown.argmax())]
             if unknown[0]:
                 raise InputError(f"{name} has no value for {since:%F %H:%M}; give newer values")
             self._notes.append(f"{name}: unknown from {since:%a %H:%M}, so the last value is held.")
+        first_read = slot - self._source.shape.past_read(_IN_SCENARIO.get(name, name))
+        if np.isnan(values[: first_read + 1]).all():
+            self._notes.append(
+                f"{name}: known and past_slots read its past, in which the first value stands in; "
+                f"give a series with dates from {self._edges[first_read]:%F %H:%M} on."
+            )
         return pd.Series(values).ffill().bfill().to_numpy()
 
 

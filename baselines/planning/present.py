@@ -42,7 +42,7 @@ class PresentEnv(gym.Wrapper):
         self.requested_kw, self.power_kw = np.zeros((2, scenario.slots, scenario.chargers))
         self.forced = False  # whether a limit has made a car discharge
         # Two plain copies of the episode do the projections. They advance with it.
-        source = FixedSource(scenario.replace(costs=()))
+        source = FixedSource(scenario.replace(costs=(), series={}, past={}))
         self._narrowed, self._free = (
             Batch(source=source, action_units="kw", forecast_slots=1, threads=1) for _ in range(2)
         )

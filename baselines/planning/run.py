@@ -8,6 +8,7 @@ import numpy as np
 
 from baselines.evaluation.play import Episode
 from baselines.evaluation.study import OPTIMAL, Study
+from baselines.evaluation.training import Declared
 from baselines.planning.cars import Car, CarsLike, battery_of, read_cars
 from baselines.planning.clock import Clock, TimeLike, read_now, read_time
 from baselines.planning.present import PresentEnv
@@ -17,6 +18,7 @@ from v2g_gym import InputError, Scenario
 from v2g_gym.errors import check_number
 from v2g_gym.model.problem import due_kwh
 from v2g_gym.sites import load_site
+from v2g_gym.sites.site import HIDDEN
 from v2g_gym.sites.types import SeriesLike, SiteLike
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ FreshSeries: TypeAlias = "SeriesLike | pd.Series | None"
 
 
 def plan(
-    policy: PolicyLike,
+    policy: PolicyLike | Declared,
     *,
     site: SiteLike,
     cars: CarsLike,
@@ -63,45 +65,44 @@ def plan(
     """
     from baselines.planning.outlook import Outlook  # it loads pandas
 
-    if isinstance(policy, str) and policy == OPTIMAL:
-        raise InputError("'optimal' needs to know the future; use 'mpc_survival'")
     site, notes = load_site(site), list[str]()
     now = read_now(now, site.timezone)
     day_start = read_time(site.day_starts if start is None else start, "start", now)
+    day_start = day_start.replace(second=0, microsecond=0)
     site = dataclasses.replace(site, day_starts=f"{day_start:%H:%M}")
     keywords = {"site": site, "split": "train", **env_keywords}
-    if prices is not None and keywords.get("problem") is None and _is_made_here(policy):
+    if prices is not None and keywords.get("problem") is None and _is_untrained(policy):
         keywords["problem"] = "bill"
-    study = Study({"policy": policy}, 0, keywords, wrap)
+    study = _study(policy, keywords, wrap)
     source: Any = study.env.batch.source
-    site, shape = source.site, source.shape
+    site, shape, problem = source.site, source.shape, source.shape.problem
 
-    plugged = read_cars(cars, site, shape.problem.kind, now, notes)
-    rolling = start is None and (_is_made_here(policy) or isinstance(policy, Policy))
+    rolling = start is None and (_is_untrained(policy) or isinstance(policy, Policy))
     if rolling:
-        stays = [moment for car in plugged for moment in (car.arrival, car.departure)]
-        clock = Clock.rolling(now, stays, shape.slots, shape.slot_minutes)
-        ahead = clock.slots - clock.slot
-        too_short = ahead > study.env.layout.forecast_slots and not keywords.get("forecast_slots")
-        if too_short and _is_made_here(policy):
-            study = Study({"policy": policy}, 0, keywords | {"forecast_slots": ahead}, wrap)
+        clock = Clock.from_present_slot(now, shape.slots, shape.slot_minutes)
     else:
         clock = Clock.of_episode(day_start, now, shape.slots, shape.slot_minutes)
+    plugged = read_cars(cars, site, problem.kind, now, notes)
+    if site.stated_departure == HIDDEN:
+        plugged = [car.with_hidden_departure(source.traffic, clock, rolling) for car in plugged]
+    if rolling:  # from the first arrival, so that the policy sees how long each car has stayed
+        stays = ((car.arrival, car.departure, car.stated_departure) for car in plugged)
+        clock = clock.covering(moment for stay in stays for moment in stay)
+        too_far = clock.slots - clock.slot > study.env.layout.forecast_slots
+        if too_far and _is_untrained(policy) and keywords.get("forecast_slots") is None:
+            study = _study(policy, keywords | {"forecast_slots": clock.slots - clock.slot}, wrap)
     energy_kwh = {car.on(clock, start is None): car.energy_kwh for car in plugged}
-    energy_kwh |= battery_of(site, shape.problem.kind, clock.slots, battery_soc)
+    energy_kwh |= battery_of(site, problem.kind, clock.slots, battery_soc)
     names = [*(site.charger_names or map(str, range(site.chargers))), "battery"][: shape.chargers]
     notes += _notes_on_cars(plugged, clock, names, rolling)
 
     fresh = {key: s for key, s in (("prices", prices), ("base_load", base_load)) if s is not None}
-    needed_slots = max((session.departure for session in energy_kwh), default=clock.slot + 1)
-    outlook = Outlook(
-        source, clock, day_start.replace(second=0, microsecond=0), needed_slots, notes
-    )
-    scenario = outlook.scenario(study.env.scenario, fresh).replace(sessions=[*energy_kwh])
+    outlook = Outlook(source, clock, day_start, [*energy_kwh], notes)
+    scenario = outlook.scenario(study.env.scenario, fresh)
     if keywords.get("rho") is None:  # fresh prices may make a kWh more costly than the site's do
-        rho = scenario.replace(problem={"kind": shape.problem.kind}).problem.rho
-        scenario = scenario.with_problem(rho=max(rho, shape.problem.rho))
-    if prices is not None and shape.problem.kind == "load_flattening" and not scenario.costs:
+        rho = scenario.replace(problem={"kind": problem.kind}).problem.rho
+        scenario = scenario.with_problem(rho=max(rho, problem.rho))
+    if prices is not None and problem.kind == "load_flattening" and not scenario.costs:
         notes.append('Prices have no effect on the cost of load_flattening; give problem="bill".')
     if peak_kw is None:
         peak_kw = scenario.base_load_kw[: clock.slot].max(initial=0)
@@ -112,12 +113,22 @@ def plan(
     player, least_kw = study.players["policy"], _least_kw(plugged, clock, at_once=rolling)
     player.env = env = PresentEnv(player.env, scenario, clock.slot, energy_kwh, peak_kw, least_kw)
     player.play([Episode(0)])
+    notes += player.notes
     if player.failures:
         notes.append("The policy found no plan in some slots, and followed a simple rule there.")
     return _set_points(env, scenario, clock, plugged, names, notes)
 
 
-def _is_made_here(policy: PolicyLike) -> bool:
+def _study(policy: PolicyLike | Declared, keywords: dict[str, Any], wrap: Wrap | None) -> Study:
+    if isinstance(policy, str) and policy == OPTIMAL:
+        raise InputError("'optimal' needs to know the future; use 'mpc_survival'")
+    study = Study({"policy": policy}, 0, keywords, wrap)
+    if study.seeds:
+        raise InputError("plan takes one policy; give one seed of the list")
+    return study
+
+
+def _is_untrained(policy: PolicyLike | Declared) -> bool:
     """Whether it is a baseline's name or a `Policy` class, which suits any problem and horizon."""
     if isinstance(policy, str):
         return not policy.startswith("agent")
@@ -143,6 +154,8 @@ def _notes_on_cars(
             f"At chargers [{', '.join(due)}] the departure is due, so the plan keeps charging and "
             'expects it after this slot. For a later day, write it like "tomorrow 07:00".'
         )
+    if any(car.stated_departure != car.departure for car in cars):
+        yield "The departures are hidden, so the policy sees typical ones in their place."
     if late := [names[c.session.charger] for c in cars if clock.slot_of(c.departure) > clock.slots]:
         yield (
             f"At chargers [{', '.join(late)}] the stay passes "

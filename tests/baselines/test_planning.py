@@ -178,6 +178,9 @@ def test_what_is_assumed_is_said():
             {"prices": pd.Series([0.1, 0.2], ["04/03/25 18:00", "04/03/25 19:00"])},
             "clear times",
         ),
+        ({}, {"policy": ["idle", "idle"]}, "takes one policy"),
+        ({}, {"stated_departure": "hidden"}, "'arrival' is missing"),
+        ({}, {"known": {"price": {"forecast": [0.1] * 24}}}, "is a list"),
         ({}, {"policy": "optimal"}, "needs to know the future"),
     ],
 )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from baselines import make_policy, plan, solve
+from baselines import Policy, make_policy, plan, solve
 from v2g_gym import Scenario, Session
 from v2g_gym.data import read_prices
 from v2g_gym.env import V2GEnv
@@ -209,6 +209,57 @@ def test_a_car_discharges_only_where_all_of_the_sites_cars_can(share, lowest_kw)
     assert plan("mpc", cars=[car], **given).power_kw[0] == pytest.approx(lowest_kw, abs=1e-3)
     able = car | {"min_power_kw": -5}
     assert plan("mpc", cars=[able], **given).power_kw[0] == pytest.approx(-5, abs=1e-3)
+
+
+def test_known_shows_yesterdays_prices_in_place_of_those_to_come():
+    times = pd.date_range("2025-03-03", periods=72, freq="h")
+    prices = pd.Series(0.3, times)
+    prices["2025-03-04 02:00"], prices["2025-03-05 04:00"] = 0.1, 0.01
+    given = BILL | {"cars": [CAR | {"need_kwh": 10}], "now": "2025-03-04 19:00"}
+    assert by_hour(plan("mpc", prices=prices, **given)) == {"Wed 04": 10}
+    given["known"] = {"price": {"ahead_hours": 0}}
+    shown = observed(prices=prices, **given).price
+    assert shown[:12] == pytest.approx([0.3] * 7 + [0.1] + [0.3] * 4, rel=1e-4)
+    assert "from 2025-03-03 19:00 on" in plan("mpc", prices=[0.3] * 12, **given).notes[-1]
+    given["known"]["price"]["forecast"] = {"daily": {"20:00": 0.5, "21:00": 0.2}}
+    assert observed(prices=prices, **given).price[:3] == pytest.approx([0.3, 0.5, 0.2], rel=1e-4)
+
+
+def observed(**given):
+    """The first observation that a policy gets from `plan`, in physical units."""
+    views = []
+
+    class Watcher(Policy):
+        def power_kw(self, view):
+            views.append(view)
+            return np.zeros(self.layout.chargers)
+
+    plan(Watcher, **given)
+    return views[0]
+
+
+def test_the_past_and_the_hour_are_right_after_a_clock_change():
+    car = CAR | {"arrival": "20:00", "departure": "12:00"}
+    view = observed(cars=[car], now="2027-03-28 08:00", past_slots=3, **BILL)
+    assert (view.hour, view.stayed_slots[0]) == (pytest.approx(8, abs=1e-3), 11)
+    assert view.past[0] == pytest.approx([0.1, 0.1, 0.3], rel=1e-4)
+
+
+def test_the_users_own_series_is_on_the_plans_clock():
+    series = {"event": {"daily": {"20:00": 2, "21:00": 0}}}
+    view = observed(cars=[CAR], now="2025-03-04 19:00", series=series, **BILL)
+    assert view.own_series[0, :3] == pytest.approx([0, 2, 0], rel=1e-4)
+
+
+@pytest.mark.parametrize("policy", ["steady_rate", "mpc_survival"])
+def test_with_hidden_departures_the_policy_sees_the_typical_one(policy):
+    given = BILL | {"now": "2025-03-04 19:00", "stated_departure": "hidden"}
+    car = {"charger": 0, "need_kwh": 12, "arrival": "18:00"}
+    result, early = (
+        plan(policy, cars=[one], **given) for one in (car, car | {"departure": "22:00"})
+    )
+    assert f"{result.departures[0]:%a %H}" == "Wed 07" and result.notes == []
+    assert early.power_kw == pytest.approx(result.power_kw) and "hidden" in early.notes[0]
 
 
 # The closed loop. Its prices, limits and bill are worked out here, apart from the package.
