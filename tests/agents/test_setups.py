@@ -227,3 +227,19 @@ def test_saving_survives_a_term_that_cannot_be_pickled_and_a_fault_of_ours(monke
         patch.setattr(traces, "live_trace", lambda env: 1 / 0)
         without_trace = reloaded(model)
     assert status(without_trace) == "assumed"
+
+
+def test_what_a_model_knew_in_training_is_said_or_required():
+    known = {"price": {"ahead_hours": 0}}
+    for keywords, said in (({"known": known}, "known"), ({"stated_departure": "hidden"}, "hidden")):
+        model = reloaded(trained(make(**keywords)))
+        assert result(model, **keywords)["mine"]["played"]["trained_with"] is None
+        assert said in result(model)["mine"]["played"]["trained_with"]
+    for keywords, other, message in (
+        ({"past_slots": 2}, {}, "past_slots=2"),
+        ({"series": {"wind": 1}}, {"series": {"rain": 1}}, "own_series=.*wind"),
+    ):
+        model = reloaded(trained(make(**keywords)))
+        assert status(model, **keywords) == "checked"
+        with pytest.raises(InputError, match=message):
+            result(model, **other)

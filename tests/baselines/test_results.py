@@ -173,3 +173,13 @@ def test_a_car_that_lacks_less_than_a_step_is_served(step_kw, short_kwh, served)
     car = {"target_kwh": 20 + short_kwh, "step_kw": step_kw, "charge_efficiency": 0.8}
     metrics = schedule_metrics(small(car).replace(slot_minutes=15), np.zeros((4, 1)))
     assert (metrics["cars_served"], metrics["shortfall_kwh"]) == (served, pytest.approx(short_kwh))
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"known": {"price": {"ahead_hours": 0}}}, {"past_slots": 2}, {"stated_departure": "hidden"}],
+)
+def test_a_checkpoint_is_not_reused_when_the_policy_knows_other_things(tmp_path, caplog, other):
+    for keywords in ({}, other, other):
+        evaluate({"m": constant(0.3)}, 2, checkpoint=tmp_path / "c", **QUICK | keywords)
+    assert caplog.text.count("already done") == 1
