@@ -63,8 +63,8 @@ class Outlook:
         site, clock, past = self._source.site, self._clock, self._past
         self._check_forecasts(fresh)
         built_in = self._built_in_series(fresh)
-        own = dict(site.own_series or {})
-        own = {name: self._values(self._relisted(series), name) for name, series in own.items()}
+        named = (site.own_series or {}).items()
+        own = {name: self._values(self._relisted(series), name) for name, series in named}
         feeders, grid = ([*map(self._table, tables or ())] for tables in (site.feeders, site.grid))
         relisted = dataclasses.replace(site, feeders=feeders, grid=grid or None)
         limits = DailyLimits(relisted, self._week_hours[None, past:], clock.slot_minutes / 60)
@@ -191,7 +191,8 @@ class Outlook:
         end = max((self._past + car.departure for car in self._sessions), default=slot + 1)
         if (unknown := np.isnan(values[slot:end])).any():
             since = self._edges[slot + int(unknown.argmax())]
-            if unknown[0]:
+            # Times without a zone often lack the second run of autumn's repeated hour.
+            if unknown[0] and not (self._clock.now.fold and not np.isnan(values).all()):
                 raise InputError(f"{name} has no value for {since:%F %H:%M}; give newer values")
             self._notes.append(f"{name}: unknown from {since:%a %H:%M}, so the last value is held.")
         first_read = slot - self._source.shape.past_read(_IN_SCENARIO.get(name, name))

@@ -174,6 +174,12 @@ def test_the_day_with_25_hours(start):
         assert result.plan_kw[:, 0] == pytest.approx([10 / hours] * hours, rel=1e-4)
 
 
+def test_prices_without_a_zone_serve_in_the_repeated_hour():
+    prices = pd.Series(0.2, pd.date_range("2026-10-25", periods=24, freq="h"))
+    result = plan("uncontrolled", cars=[CAR], now="2026-10-25T02:15+01:00", prices=prices, **BILL)
+    assert result.power_kw[0] == 11 and "unknown from Sun 02:00" in result.notes[0]
+
+
 @pytest.mark.skipif(not hasattr(time, "tzset"), reason="the computer's zone cannot be set")
 def test_a_site_without_a_zone_follows_the_change_of_the_callers_clock(monkeypatch):
     given = BILL | {"site": {k: v for k, v in SITE.items() if k != "timezone"}, "cars": [CAR]}
