@@ -89,8 +89,10 @@ def _set_for_a_file(text: str, inputs: dict[str, Any]) -> bool:
         if len(series) > 1:
             raise InputError(f"--set {key} could be for two files; write {series[0]}.{key}")
         name = series[0] if series else "cars"
-    if not (isinstance(setting, dict) and names_a_file(inputs[name])):
-        raise InputError(f"--set {name}.KEY=VALUE is for a file, so {name} must be given as one")
+    if not isinstance(setting, dict):
+        raise InputError(f"--set takes a setting of that file, as in {name}.date_order=dmy")
+    if not names_a_file(inputs[name]):
+        raise InputError(f"--set {name}.KEY=VALUE is for a file, but {name} is not given as one")
     if not isinstance(inputs[name], dict):
         inputs[name] = {"file": inputs[name]}
     add_setting(inputs[name], setting)

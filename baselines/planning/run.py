@@ -159,7 +159,7 @@ def _notes_on_cars(
     if late := [names[c.session.charger] for c in cars if clock.slot_of(c.departure) > clock.slots]:
         yield (
             f"At chargers [{', '.join(late)}] the stay passes "
-            f"{clock.time_of(clock.slots):%a %H:%M}, when the plan ends, so only a share of the "
+            f"{clock.time_of(clock.slots):%F %H:%M}, when the plan ends, so only a share of the "
             "need is planned."
             + ' To plan further, give start="now".'
             * (clock.slot and not rolling)

@@ -72,11 +72,13 @@ class SetPoints:
             value = getattr(self, name).get(n, np.nan)
             return f"{value:{style}}" + "*" * (name in self.assumed.get(n, ()))
 
+        leaves = self.departures[n]
+        day = f"{leaves:%a}" if (leaves - self.times[0]).days < 6 else f"{leaves:%F}"
         return {
             "charger": self._name(n),
             "kW": amount(self.power_kw[n]),
             "A": amount(self.current_a[n]),
-            "leaves": f"{self.departures[n]:%a %H:%M}",
+            "leaves": f"{day} {leaves:%H:%M}",
             "capacity kWh": marked("capacity_kwh", ".1f"),
             "target": marked("target_soc", ".1%"),
         }

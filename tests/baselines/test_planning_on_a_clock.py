@@ -46,6 +46,12 @@ def test_a_stay_of_days_is_planned_whole_with_the_prices_of_its_last_day():
     assert by_hour(result) == {"Mon 05": 10}
 
 
+def test_a_departure_in_the_wrong_year_shows_its_date():
+    car = CAR | {"departure": "2052-03-05 07:00"}
+    result = plan("steady_rate", cars=[car], now="2025-03-04 19:00", **BILL)
+    assert "2052-03-05 07:00" in str(result) and "passes 2025-03-11 20:00" in result.notes[0]
+
+
 def test_a_function_sees_the_sites_own_day_and_owes_a_steady_share_of_a_longer_stay():
     env, slots_left = V2GEnv(**BILL), []
 
