@@ -10,18 +10,13 @@ import numpy as np
 from baselines.optimum.car_slots import CarSlots
 from v2g_gym import Session, View
 from v2g_gym.engine.sample import Sample
+from v2g_gym.model.car_fields import ADDITIVE, AVERAGED
 from v2g_gym.sites.source import Source
 
 BIN_HOURS = 2
 _BINS = 7 * 24 // BIN_HOURS
 _STAY_CLASSES = 25
 _LEAST_CARS = 0.02  # a group expected to hold fewer is not worth its variables
-# A stand-in has the means of these. If it is one large car, the first kind add up.
-_SUMMED = ("min_power_kw", "max_power_kw", "capacity_kwh", "min_kwh", "initial_kwh", "target_kwh")
-_AVERAGED = (
-    *("degradation", "wear_per_kwh", "cost_weight", "priority_weight", "battery_weight"),
-    *("charge_efficiency", "discharge_efficiency", "taper_start"),
-)
 
 
 @dataclass(frozen=True)
@@ -43,13 +38,15 @@ class StandIn(NamedTuple):
 
 @dataclass(frozen=True)
 class Expectations:
+    """The cars that come in each two hours of the week, and how early their drivers leave."""
+
     groups: dict[int, list[Group]]  # by bin of the week
     # Training sessions by stated stay (in whole hours) and by slots they left before they said.
     early_counts: np.ndarray
 
     @classmethod
     def learn(cls, training: Source) -> Self:
-        """From some hundred episodes of the training split (fewer on a very large site)."""
+        """Learn them from some hundred training episodes, or fewer on a very large site."""
         shape, h = training.shape, training.shape.slot_minutes / 60
         rows, episode, start_hour = Sample.draw(training)
         rows, episode = rows[rows["arrival"] > 0], episode[rows["arrival"] > 0]
@@ -65,7 +62,7 @@ class Expectations:
                 Group(
                     cars=len(half) / times_seen[int(number)],
                     stay_hours=stays[half].mean() * h,
-                    mean={name: rows[name][half].mean() for name in _SUMMED + _AVERAGED},
+                    mean={name: rows[name][half].mean() for name in ADDITIVE + AVERAGED},
                 )
                 for half in halves
                 if len(half)
@@ -80,11 +77,11 @@ class Expectations:
     def sessions(self, view: View, slots: int) -> Iterator[tuple[Session, float]]:
         """Each of `stand_ins` as one large car, with the energy that it is due."""
         for car, due_kwh, cars in self.stand_ins(view, slots):
-            summed = {name: cars * getattr(car, name) for name in _SUMMED}
+            summed = {name: cars * getattr(car, name) for name in ADDITIVE}
             yield replace(car, degradation=car.degradation / cars, **summed), cars * due_kwh
 
     def stand_ins(self, view: View, slots: int) -> Iterator[StandIn]:
-        """For the cars of the next `slots` slots, on chargers past the real ones."""
+        """The cars expected in the next `slots` slots, on chargers past the real ones."""
         h, charger = float(view.slot_hours), len(view.plugged)
         now = float(24 * view.weekday + view.hour)
         for number in range(int(now // BIN_HOURS), math.ceil((now + slots * h) / BIN_HOURS)):

@@ -12,18 +12,17 @@ from baselines.optimum.site_slots import SiteSlots
 from baselines.optimum.solution import SOLVERS, optimise
 from baselines.policy import Policy
 from baselines.rules import extend, least_laxity_first
+from baselines.term_fields import PlannedCars, Unobserved, as_written
 from v2g_gym import Layout, View
 from v2g_gym.errors import check_choice
 from v2g_gym.kernel.own_costs import hour_of_day
+from v2g_gym.model import car_fields
 from v2g_gym.model.charger import VOLTAGE_V
 from v2g_gym.model.problem import site_costs
 from v2g_gym.model.session import MAX_DEPARTURE, SESSION_ROW, to_rows
+from v2g_gym.sites.source import Source
 
-_COPIED = (
-    *("min_power_kw", "max_power_kw", "capacity_kwh", "degradation", "wear_per_kwh"),
-    *("cost_weight", "priority_weight", "battery_weight"),
-    *("charge_efficiency", "discharge_efficiency", "taper_start", "min_on_kw", "step_kw"),
-)
+_READ_BY_TERMS = ("price", "export_price", "base_load_kw", "own_series")
 
 
 class Forecast(NamedTuple):
@@ -36,10 +35,11 @@ class Forecast(NamedTuple):
     limits_kw: np.ndarray  # (lower and upper, slots)
     feeder_kw: np.ndarray  # (feeders, lower and upper, slots)
     grid_room: np.ndarray = np.zeros((0, 1))  # (limits, slots)
+    own_series: np.ndarray = np.zeros((0, 1))  # (series, slots)
 
     @classmethod
     def of(cls, view: View, slots: int, layout: Layout | None = None) -> Self:
-        """The grid's room needs the `layout`."""
+        """The next `slots` slots as `view` shows them. Without `layout` the grid is left out."""
         price = extend(view.price, slots)
         seen = cls(
             price=price,
@@ -48,13 +48,14 @@ class Forecast(NamedTuple):
             carbon_kg_per_kwh=extend(view.carbon_kg_per_kwh, slots),
             limits_kw=extend(np.array([view.site_min_kw, view.site_max_kw]), slots, hold=True),
             feeder_kw=extend(view.feeder_kw, slots, hold=True),
+            own_series=extend(view.own_series, slots),
         )
         if layout is None or not layout.grid:
             return seen
         return seen._replace(grid_room=layout.grid_room(view, len(price)))
 
     def widened(self) -> Self:
-        """With limits that include 0."""
+        """The same forecast with limits that include 0."""
         lowest, highest = np.array([[-np.inf], [0]]), np.array([[0], [np.inf]])
         return self._replace(
             limits_kw=self.limits_kw.clip(lowest, highest),
@@ -81,8 +82,8 @@ class Plan:
 class MPC(Policy):
     """Model predictive control: solve the rest of the episode for the cars present, and follow it.
 
-    It plans again as soon as an observation is not what the plan foresaw: a car came or left, a
-    request was cut, or a forecast changed. If no solver succeeds it acts as least laxity first for
+    It plans again as soon as an observation differs from the plan: a car came or left, a request
+    was cut, or a forecast changed. If no solver succeeds it acts as least laxity first for
     that slot and counts one of its `failures`. It keeps one plan, so it serves one environment.
 
     Args:
@@ -90,20 +91,27 @@ class MPC(Policy):
         expectations: with these it also plans for the cars likely to come and for drivers who
             leave early, and renews the plan at least hourly.
         solver: as for `solve`, but "auto" takes the structured solver at any size.
+        source: the env's episodes. If a cost term reads a field that is not observed, such as
+            `voltage_v`, the plan takes it from their cars, with a warning.
 
     Raises:
         InputError: the solver is unknown; or, in a plan, a cost term is not convex.
     """
 
-    _episode_slots = 0  # the most that were left since `reset`
+    _episode_slots = 0  # the episode's length: the highest `slots_left` since `reset`
     _first_seen: np.ndarray | None = None  # each charger's car, as `_sessions` first gave it
 
     def __init__(
-        self, layout: Layout, expectations: Expectations | None = None, solver: str = "auto"
+        self,
+        layout: Layout,
+        expectations: Expectations | None = None,
+        solver: str = "auto",
+        source: Source | None = None,
     ) -> None:
         super().__init__(layout)
         self.expectations = expectations
         self.solver = check_choice(solver, SOLVERS, "solver")
+        self._unobserved = Unobserved(layout, source)
         self._plan: Plan | None = None
 
     def reset(self, seed: int | None = None) -> None:
@@ -114,7 +122,7 @@ class MPC(Policy):
         self._episode_slots = max(self._episode_slots, int(view.slots_left))
         if not view.plugged.any():
             return np.zeros(self.layout.chargers)
-        if self._plan is None or not _foresaw(self._plan, view, self.layout):
+        if self._plan is None or not _plan_still_valid(self._plan, view, self.layout):
             self._plan = self._make_plan(view)
         if self._plan is None:
             self.failures += 1
@@ -127,13 +135,17 @@ class MPC(Policy):
         for assumed in _as_seen_then_widened(seen):
             cars = self._car_slots(view, sessions, self._site(view, assumed))
             if self.layout.costs:
-                cars.episode_rows = self._in_episode(view, cars.sessions)
-                cars.episode_rows[: len(sessions)] = self._on_arrival(view, sessions)[0]
+                rows = self._in_episode(view, cars.sessions)
+                rows[: len(sessions)] = self._on_arrival(view, sessions)[0]
+                cars.episode_rows = PlannedCars(rows, len(sessions), self._unobserved)  # type: ignore[assignment]
             power_kw = optimise(cars, self.solver)
             if power_kw is not None:
                 chargers, real = self.layout.chargers + len(cars.sessions), self.layout.chargers
                 energy_kwh = cars.table(cars.stored_kwh(power_kw), chargers)[:, :real]
-                power_kw, lasts = cars.table(power_kw, chargers)[:, :real], self._lasts(view, cars)
+                power_kw, lasts = (
+                    cars.table(power_kw, chargers)[:, :real],
+                    self._valid_slots(view, cars),
+                )
                 return Plan(view, seen, power_kw, view.energy_kwh + energy_kwh, lasts)
         return None
 
@@ -158,7 +170,7 @@ class MPC(Policy):
         weigh(cars, cars.spread(np.append(np.ones(len(sessions)), [each.cars for each in coming])))
         return cars
 
-    def _lasts(self, view: View, cars: CarSlots) -> int:
+    def _valid_slots(self, view: View, cars: CarSlots) -> int:
         """The slots for which the plan serves if nothing unforeseen happens."""
         slots, an_hour = int(view.deadline_slots.max()), max(1, round(1 / view.slot_hours))
         return slots if self.expectations is None else min(slots, an_hour)
@@ -166,7 +178,7 @@ class MPC(Policy):
     def _sessions(self, view: View, present: np.ndarray) -> np.ndarray:
         """The rest of the stays at the chargers `present`. The clips remove float32 rounding."""
         rows = np.zeros(len(present), SESSION_ROW)
-        for name in _COPIED:
+        for name in car_fields.OBSERVED:
             rows[name] = getattr(view, name)[present]
         rows["charger"] = present
         rows["stationary"] = [charger in self.layout.stationary for charger in present.tolist()]
@@ -190,7 +202,7 @@ class MPC(Policy):
         return rows
 
     def _on_arrival(self, view: View, sessions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`_in_episode` for the cars present, each as it was first seen; and which are new."""
+        """The cars present as they were first seen, in the episode's slots; and which are new."""
         rows, charger = self._in_episode(view, sessions), sessions["charger"]
         if self._first_seen is None:
             self._first_seen = np.zeros(self.layout.chargers, SESSION_ROW)
@@ -202,8 +214,13 @@ class MPC(Policy):
 
     def _site(self, view: View, assumed: Forecast) -> SiteSlots:
         layout, problem, h = self.layout, self.layout.playing, float(view.slot_hours)
+        if layout.costs:
+            exact = {name: as_written(getattr(assumed, name)) for name in _READ_BY_TERMS}
+            assumed, h = assumed._replace(**exact), float(as_written(np.array(h)))
         # A peak that the base load will set after the plan's end is paid for anyway.
         later_kw = view.base_load_kw[len(assumed.price) : int(view.slots_left)]
+        fields = assumed._asdict()
+        series = dict(zip(layout.own_series, fields.pop("own_series"), strict=True))
         return SiteSlots(
             problem=problem,
             slot_hours=h,
@@ -214,7 +231,8 @@ class MPC(Policy):
             own_costs=layout.costs,
             hour=hour_of_day(view.hour, np.arange(len(assumed.price)), h) if layout.costs else None,
             grid=layout.grid_rows.weights if layout.grid else None,
-            **assumed._asdict(),
+            series=series,
+            **fields,
         )
 
 
@@ -233,7 +251,7 @@ def _as_seen_then_widened(seen: Forecast) -> Iterator[Forecast]:
         yield widened
 
 
-def _foresaw(plan: Plan, view: View, layout: Layout) -> bool:
+def _plan_still_valid(plan: Plan, view: View, layout: Layout) -> bool:
     passed = int(plan.view.slots_left - view.slots_left)
     if not 0 < passed < plan.lasts_slots or (view.plugged & (view.stayed_slots < passed)).any():
         return False
@@ -241,6 +259,7 @@ def _foresaw(plan: Plan, view: View, layout: Layout) -> bool:
     off_plan_kwh = np.abs(view.energy_kwh - plan.energy_kwh[passed - 1])[view.plugged]
     return (
         np.array_equal(view.departure_slots, departures)
+        and view.price_scale == plan.view.price_scale
         and bool((off_plan_kwh < 1e-3).all())
         and Forecast.of(view, len(plan.power_kw) - passed, layout).continues(plan.series, passed)
     )

@@ -11,7 +11,7 @@ from baselines.optimum.car_slots import CarSlots
 from baselines.optimum.site_slots import SiteSlots
 from v2g_gym.model.problem import car_costs
 
-_NEGLIGIBLE = 1e-5  # of rho; smaller rates stall the structured solver
+_NEGLIGIBLE = 1e-5  # as a share of rho
 
 
 def survival_program(
@@ -26,13 +26,13 @@ def survival_program(
 
     Args:
         came_kwh: the energy of each on arrival.
-        counts: how many cars each stands for, as it begins.
+        counts: how many cars each stands for when it arrives.
         least_chance: a car's plan ends when it is less likely than this to be there.
     """
     sessions, each = sessions.copy(), np.arange(len(sessions))
     sessions["departure"] = sessions["arrival"] + (survival > least_chance).sum(axis=1)
-    # What is due at the horizon falls with the length of the stay. As for a newsvendor, the
-    # best chance of falling short is the price of a kWh over rho.
+    # What is due at the horizon falls with the length of the stay. As in the newsvendor
+    # problem, the best chance of falling short is the price of a kWh divided by rho.
     risk = np.clip(site.per_kw[-1] / (site.slot_hours * site.problem.rho), 0.05, 0.5)
     to_horizon = np.minimum(site.slots - sessions["arrival"], survival.shape[1] - 1)
     short_stay = (survival > (1 - risk) * survival[each, to_horizon - 1, None]).sum(axis=1)
@@ -41,14 +41,18 @@ def survival_program(
     cars = CarSlots(site, sessions, sessions["target_kwh"] - sessions["initial_kwh"] - later_kwh)
     expect_departures(cars, survival, np.delete(np.arange(cars.count), cars.last))
     weigh(cars, cars.spread(counts) * survival[places(cars)])
-    cars.per_lacking_kwh[cars.per_lacking_kwh < _NEGLIGIBLE * site.problem.rho] = 0.0
+    drop_negligible_rates(cars)
     return cars
+
+
+def drop_negligible_rates(cars: CarSlots) -> None:
+    """Tiny costs of lacking energy would stall the structured solver."""
+    cars.per_lacking_kwh[cars.per_lacking_kwh < _NEGLIGIBLE * cars.site.problem.rho] = 0.0
 
 
 def places(cars: CarSlots) -> tuple[np.ndarray, np.ndarray]:
     """Each car-slot's place in a `survival` array: its session, and the slots since that began."""
-    session = cars.spread(np.arange(len(cars.sessions)))
-    return session, cars.slot - cars.sessions["arrival"][session]
+    return cars.session, cars.slot - cars.spread(cars.sessions["arrival"])
 
 
 def expect_departures(cars: CarSlots, survival: np.ndarray, at: np.ndarray) -> None:

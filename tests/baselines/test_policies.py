@@ -240,6 +240,7 @@ def test_expected_cars_and_early_departures_pay_a_term_as_they_pay_the_problem_s
         site = tmp_path / f"{factor}.toml"
         site.write_text(f'figures = "workplace"\nchargers = 4\n[vehicles]\ndegradation = {factor}')
         keywords = {"slot_minutes": 120, "stated_departure": 2, "rho": 100 * factor}
+        keywords["max_power_kw"] = np.inf  # the hedge against a crowded limit knows only rho
         env = gym.make("V2G-v0", site=site, costs=costs, **keywords)
         schedules.append(play(env, make_policy(name, env), seed=2)[1])
     assert schedules[0].max() > 1
