@@ -25,6 +25,7 @@ from v2g_gym.sites.source import Shape, Source
 
 LEAST_CHANCE = 1e-4  # of being there, below which the penalty leaves a car out
 _MOST_OVERLAP = 1e-3  # the share of a fleet's stays that may hold up the car's next one
+_TOLERANCE = 1e-5  # between a solver's cost and the bound from its duals, relative to the cost
 
 
 class DriverBound:
@@ -40,16 +41,17 @@ class DriverBound:
         if not isinstance(source, SiteSource):
             cars, self.reliable = Sample.draw(source).cars, True
             if (cars["departure"] != cars["stated_departure"]).any():
-                raise _refusal("no law is known for a scenario's departures", "give a site")
+                raise _refusal("a scenario's departures have no distribution", "give a site")
             return
         if source.site.recording:
-            raise _refusal("no law is known for a recording's departures", "fit it with v2g fit")
+            reason = "the distribution of a recording's departures is unknown"
+            raise _refusal(reason, "fit it with v2g fit")
         self.reliable = source.traffic.late_hours is None
         if not self.reliable:
             _check_covered(source)
 
     def episode(self, seed: int, day: Any = None) -> "Relaxation":
-        """For the episode that `reset(seed=seed, options={"day": day})` starts."""
+        """The relaxation of the episode of `reset(seed=seed, options={"day": day})`."""
         if self.reliable:
             raise InputError("with reliable drivers the optimum is the bound; use solve")
         batch, rng = Batch(source=self.source, forecast_slots=1), np.random.default_rng(seed)
@@ -61,13 +63,13 @@ class DriverBound:
 class Relaxation:
     """One episode with the penalty added to its J.
 
-    The penalty is the surprise of each departure, times the slope of the car's cost to go in the
-    survival-weighted program, times its energy. The arguments, but for `scenario` and `admitted`,
-    must tell no more of the departures than `survival` does.
+    In each slot, a car's penalty is (1 if it leaves, minus the chance that it does), times the
+    slope of its future cost in the survival-weighted program, times its energy. Apart from
+    `scenario` and `admitted`, no argument may tell more of the departures than `survival` does.
 
     Args:
-        cars: rows of all that asked for a charger.
-        survival, chance: each one's law, and its chance of a free charger.
+        cars: rows of all cars that asked for a charger.
+        survival, chance: each one's survival, and its chance of a free charger.
         admitted: which of them are the sessions of `scenario`.
     """
 
@@ -98,20 +100,26 @@ class Relaxation:
         self._least_cost = lower_bound(real, _prices(real))
 
     def regret(self, power_kw: np.ndarray) -> float:
-        """What the applied (slots, chargers) powers cost above the least. Its mean over episodes
-        is the most by which another policy that cannot see departures could be cheaper."""
+        """By how much the applied powers, of shape (slots, chargers), miss the least cost.
+
+        Its mean over episodes is the most by which another policy that cannot see departures
+        could be cheaper.
+        """
         if (cars := self._cars) is None:
             return 0.0
-        u = power_kw[cars.slot, cars.spread(cars.sessions["charger"])]
-        e = cars.stored_kwh(u)
-        per_kw = cars.per_kw2 * u + np.where(u > 0, cars.per_charge_kw, cars.per_discharge_kw)
-        cost = per_kw @ u + cars.per_lacking_kwh @ np.maximum(cars.wanted_kwh - e, 0)
-        cost += cars.per_kwh @ e + cars.site.cost(cars.by_slot(u))
-        return max(0.0, float(cost - self._least_cost))
+        applied_kw = power_kw[cars.slot, cars.spread(cars.sessions["charger"])]
+        return max(0.0, _cost(cars, applied_kw) - self._least_cost)
+
+
+def _cost(cars: CarSlots, power_kw: np.ndarray) -> float:
+    u, e = power_kw, cars.stored_kwh(power_kw)
+    per_kw = cars.per_kw2 * u + np.where(u > 0, cars.per_charge_kw, cars.per_discharge_kw)
+    cost = per_kw @ u + cars.per_lacking_kwh @ np.maximum(cars.wanted_kwh - e, 0)
+    return float(cost + cars.per_kwh @ e + cars.site.cost(cars.by_slot(u)))
 
 
 def _penalise_at_horizon(real: CarSlots, survival: np.ndarray, slopes: np.ndarray) -> None:
-    """There the surprise is whether a stay is among the shortest, which are due the most."""
+    """Shorter stays are due more at the horizon, so knowing that a stay is short pays a penalty."""
     at, rho = np.flatnonzero(real.slot == real.site.slots - 1), real.site.problem.rho
     car, stayed = (index[at] for index in places(real))
     risk = (-slopes[car, stayed] / rho).clip(0, 1)  # the share of stays that should fall short
@@ -122,9 +130,21 @@ def _penalise_at_horizon(real: CarSlots, survival: np.ndarray, slopes: np.ndarra
 
 
 def _prices(cars: CarSlots) -> Prices:
-    if (found := find_optimum(cars, "auto")) is None:
+    """The optimal duals. Any duals give a valid bound, but a solver's slip gives a useless one."""
+    candidates: list[tuple[float, Prices]] = []
+    for solver in ("auto", "cvxpy"):
+        if found := find_optimum(cars, solver):
+            cost, bound = _cost(cars, found[0]), lower_bound(cars, found[1])
+            if cost - bound <= _TOLERANCE * (
+                abs(cost - cars.site.idle_cost) + cars.site.problem.rho
+            ):
+                return found[1]
+            if np.isfinite(bound):
+                candidates.append((bound, found[1]))
+    if not candidates:
         raise SolverError("no solver found the bound of an episode; leave out bound")
-    return found[1]
+    # With losses at negative prices, even the best duals stay below the cost.
+    return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def _check_covered(source: SiteSource) -> None:

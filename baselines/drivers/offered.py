@@ -1,7 +1,7 @@
 """What the bound may know of an episode's cars without learning when they leave.
 
-The list of sessions would tell it, as on a full site a car only gets in when another has left.
-So it sees the offered cars, which include those turned away.
+The list of sessions would reveal departures: on a full site a car only gets in when another has
+left. So the bound sees the offered cars, which are all that asked for a charger, even in vain.
 """
 
 import numpy as np
@@ -35,7 +35,7 @@ def offered_cars(batch: Batch, seed: int) -> tuple[np.ndarray, ...]:
     cars, came_hours = np.append(batteries, cars), np.append(batteries["arrival"], came_hours)
     admitted = cars["charger"] != TURNED_AWAY
     assert np.array_equal(cars["target_kwh"][admitted], rows["target_kwh"])
-    # The cars' order tells when in its slot each came, so their law must be given that too.
+    # The cars' order tells when in its slot each came, so their odds must use that too.
     odds = law.odds_at(cars, week_hour, came_hours[:, None])
     before = -np.floor(came_hours / law.slot_hours + 0.5)
     whole_kwh = (cars["target_kwh"] - cars["initial_kwh"]) * (1 + before / cars["departure"])
@@ -48,8 +48,11 @@ def offered_cars(batch: Batch, seed: int) -> tuple[np.ndarray, ...]:
 
 
 def _survival(odds: np.ndarray, cars: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """A car that came before slot 0 has had its share of its need by then. Where the whole need
-    can be told, in a fleet or from a battery sized to it, that makes its stay `known`."""
+    """The survival of each car, in which those that are `known` leave at their true departure.
+
+    A car that came before slot 0 has had a share of its need, in proportion to its stay. That
+    reveals the stay if the whole need is known: in a fleet, or from a battery sized to the need.
+    """
     cars = cars.copy()
     odds[known], cars["stated_departure"][known] = 0.0, cars["departure"][known]
     return survival_of(odds, cars)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from baselines import evaluate, make_policy, solve
-from baselines.drivers import DriverBound
+from baselines.drivers import DriverBound, bound
 from baselines.drivers.bound import Relaxation
 from baselines.drivers.offered import offered_cars
 from tests.invented_site import write_site
@@ -169,6 +169,35 @@ def test_offered_cars_tell_nothing_of_who_got_in_or_who_leaves():
     for part in (admitted, ~admitted, cars["arrival"] == 0):
         check_calibrated(stays[part], survival[part])
     assert stats.ks_2samp(*(cars["degradation"][p] for p in (admitted, ~admitted))).pvalue > 0.01
+
+
+def test_the_bound_knows_the_departure_that_a_battery_sized_to_the_need_reveals():
+    site = {"figures": "residential", "chargers": 8, "vehicles": {"capacity_kwh": 12}}
+    batch, sure, revealed = Batch(site=site, slot_minutes=60, stated_departure=2), [], []
+    for seed in range(20):
+        batch.begin([seed])
+        cars, survival, _, _ = offered_cars(batch, seed)
+        stays = np.arange(survival.shape[1]) < (cars["departure"] - cars["arrival"])[:, None]
+        sure += (survival == stays).all(axis=1).tolist()
+        # A battery is only larger than 12 kWh if the car came with its minimum.
+        had_some = cars["initial_kwh"] > cars["min_kwh"] + 1e-9
+        revealed += ((cars["capacity_kwh"] > 12) & had_some).tolist()
+    assert sum(revealed) > 5 and np.array(sure)[revealed].all() and np.mean(sure) < 0.5
+
+
+@pytest.mark.parametrize("solve_number", [0, 1])
+def test_a_solver_s_wild_duals_do_not_reach_the_bound(solve_number, monkeypatch):
+    source = open_source(site="workplace", chargers=3, slot_minutes=120, stated_departure=1)
+    idle_kw, real, calls = np.zeros((12, 3)), bound.find_optimum, itertools.count()
+    right = DriverBound(source).episode(2).regret(idle_kw)
+
+    def slipping(cars, solver):
+        power_kw, prices = real(cars, solver)
+        wild = 1e12 * (next(calls) == solve_number)
+        return power_kw, prices._replace(stored=prices.stored + wild)
+
+    monkeypatch.setattr(bound, "find_optimum", slipping)
+    assert 0 < right == pytest.approx(DriverBound(source).episode(2).regret(idle_kw), rel=1e-3)
 
 
 @pytest.mark.parametrize("site", ["workplace", "fleets"])
