@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from baselines.evaluation.study import Study
 
 log = logging.getLogger("v2g_gym")
-_LEFT_OUT = ("mpc_expected",)  # of the default policies; mpc_survival does its job too
+_RECOMMENDED = "mpc_survival"
+_LEFT_OUT = ("mpc_expected",)  # of the default policies; the recommended MPC does its job too
 
 
 def evaluate(
@@ -76,7 +77,12 @@ def evaluate(
         Path | None, typer.Option(help="Write a row for each slot and charger of one episode.")
     ] = None,
     trajectory_episode: Annotated[int, typer.Option(help="Choose that episode.")] = 0,
-    report: Annotated[Path | None, typer.Option(help="Also write an HTML report.")] = None,
+    report: Annotated[
+        Path | None,
+        typer.Option(
+            help=f"Also write an HTML report. It shows {_RECOMMENDED} beside your models."
+        ),
+    ] = None,
     curves: Annotated[
         Path | None, typer.Option(help="Draw the models' learning curves, as PNG, SVG or PDF.")
     ] = None,
@@ -107,6 +113,9 @@ def evaluate(
     with resumable(checkpoint, keywords, seed, policy) as journal:
         opened = {name: list(map(options.open_policy, seeds)) for name, seeds in models.items()}
         defaults = {} if opened else _default_policies()
+        has_model = any(not isinstance(seeds[0], str) for seeds in opened.values())
+        if report is not None and has_model and _RECOMMENDED not in opened:
+            defaults = {_RECOMMENDED: _RECOMMENDED}
         if site is not None:
             keywords["site"] = load_site(site)  # once for both problems
         studies = []  # a policy that does not fit is refused before any episode runs
