@@ -40,7 +40,7 @@ def plot_learning_curves(
 
     Args:
         runs: a folder of `v2g train`, or by name one such folder or a list of them.
-        baselines: a result of `evaluate` on the same task. Its policies become level lines.
+        baselines: a result of `evaluate` on the same task. Its policies become dashed lines.
             Its episodes are not those of validation, so score the runs in it too, under the same
             names. Their lines then have the colours of their curves.
         problem: which one of `baselines` to show, if it holds several.
@@ -113,7 +113,7 @@ def read_log(folder: Path, x: str = "steps") -> np.ndarray:
 
 
 def _draw_baselines(axes: Axes, rows: Sequence[Row], colours: Mapping[str, str]) -> None:
-    """Level lines with their names in the margin, moved apart where they would overlap."""
+    """Horizontal lines with their names in the margin, moved apart where they would overlap."""
     to_share, height = axes.transScale + axes.transLimits, -1.0
     for row in sorted(rows, key=lambda row: row["gap"]):
         colour = colours.get(row["policy"])

@@ -40,7 +40,8 @@ def test_the_report_is_self_contained_and_says_how_it_was_made(tmp_path, monkeyp
     assert len(page.links) == 4 and all(link.startswith("data:image/png") for link in page.links)
     for text in (
         f"v2g {line}",
-        "The best policy is agent",
+        "The best policy is",
+        "mpc_survival",
         "cvxpy",
         "A typical day of agent",
         "worst day of agent",

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from baselines import benchmark, evaluate
+from baselines import Policy, benchmark, evaluate
 from baselines.evaluation import declare
 from baselines.evaluation.intervals import ratio_interval
 from baselines.evaluation.metrics import meter_metrics, schedule_metrics
@@ -183,3 +183,15 @@ def test_a_checkpoint_is_not_reused_when_the_policy_knows_other_things(tmp_path,
     for keywords in ({}, other, other):
         evaluate({"m": constant(0.3)}, 2, checkpoint=tmp_path / "c", **QUICK | keywords)
     assert caplog.text.count("already done") == 1
+
+
+def test_a_policy_class_sees_the_problem_of_each_listed_scenario():
+    seen = set()
+
+    class Watching(Policy):
+        def power_kw(self, view):
+            seen.add(self.layout.playing.rho)
+            return 0 * view.max_power_kw
+
+    evaluate({"m": Watching}, scenarios=[small({}, rho=7), small({}, rho=9)], progress=False)
+    assert seen == {7, 9}
