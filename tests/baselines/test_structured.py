@@ -89,3 +89,20 @@ def test_bad_requests_are_refused():
         solve(small({}), solver="gurobi")
     with pytest.raises(InfeasibleError, match="include 0"):
         solve(small({"initial_kwh": 50}, min_power_kw=5), solver="structured")
+
+
+def test_a_point_whose_duals_have_blown_up_is_not_taken_for_the_optimum():
+    """Rates of 1e-9 beside ordinary ones once drove the duals to 1e12, which hid the gap."""
+    car = {"arrival": 6, "departure": 11, "min_power_kw": -6.6, "max_power_kw": 6.6}
+    limits = {"min_power_kw": -225 / 26, "max_power_kw": 225 / 26}
+    cars = CarSlots.of(small(car, kind="user_friendly", price=[1] * 12, slot_minutes=120, **limits))
+    cars.min_kwh[:], cars.max_kwh[:] = -12.648024235068203, 26.269619669885316
+    cars.per_kw2[:], cars.wanted_kwh[:] = 0.10850289650093933, 17.14391271924275
+    cars.per_charge_kw[:3] = 1.1081519109516014, 1.048957819106032, 1.1122786946406893
+    cars.per_charge_kw[3:] = 1.135421499067423, 0.97670023527461
+    cars.per_discharge_kw = cars.per_charge_kw
+    cars.per_lacking_kwh[:3] = 0.0, 7.628238945515576e-09, 8.756750842224265e-09
+    cars.per_lacking_kwh[3:] = 2.160606381605355, 12.296918747668776
+    cars.per_kwh[1:4] = 4.947595077796777e-10, 5.644832776447969e-10, 0.08632571556548996
+    ours, reference_kw = (solution.optimise(cars, solver) for solver in ("structured", "cvxpy"))
+    np.testing.assert_allclose(ours, reference_kw, atol=1e-3)

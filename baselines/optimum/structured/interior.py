@@ -22,6 +22,7 @@ MAX_ITERATIONS = 80
 GAP = 5e-10  # of the cost; well within what the proof allows
 _INFEASIBILITY = 1e-10  # of that at the start
 _RESIDUAL = 1e-4  # of A·x = b, beyond which rounding has spoilt the result
+_HIGHEST_DUAL = 1e7  # times the cost's steepest slope; beyond it, rounding can hide the gap
 _TO_BOUNDARY = 0.999
 _LEEWAY = 1e-12  # on each bound, so that a fixed variable has an interior too
 _PROXIMAL = 1e-5  # of the cost; caps the weights of variables that lie inside their bounds
@@ -61,7 +62,9 @@ def minimise(program: Program) -> tuple[np.ndarray, np.ndarray] | None:
         if not products < np.inf:
             break
         if gap <= GAP * size and infeasibility <= _INFEASIBILITY:
-            return (low + s, y) if np.abs(normal.residual(b, s)).max() <= _RESIDUAL else None
+            feasible = np.abs(normal.residual(b, s)).max() <= _RESIDUAL
+            moderate = np.abs(y).max() <= _HIGHEST_DUAL * (1 + np.abs(slope).max())
+            return (low + s, y) if feasible and moderate else None
         normal.factor(weight)
 
         # The predictor aims at μ = 0. How far it gets decides the corrector's μ.
@@ -124,7 +127,7 @@ def _predicted_change(point: tuple, dx: np.ndarray) -> float:
 
 @vectorised
 def _begin_corrector(point: tuple, step: tuple, weight: np.ndarray, mu: float) -> None:
-    """Aim at μ, less the predictor's second-order terms dx·dz and −dx·dw.
+    """Aim at μ, minus the predictor's second-order terms dx·dz and −dx·dw.
 
     Sets dx as if A·x = b did not bind, and dz and dw as if dx were 0.
     """
