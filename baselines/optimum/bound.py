@@ -56,7 +56,7 @@ def shadow_price(cars: CarSlots, prices: Prices) -> np.ndarray:
 
 
 def site_part(cars: CarSlots, prices: Prices) -> float:
-    """The least that the sums can cost, less their price and what the base load costs alone."""
+    """The least that the sums can cost, minus their price and the cost of the base load alone."""
     site, per_peak_kw = cars.site, cars.site.costs.per_peak_kw
     low_kw, high_kw = cars.site_sums.range_kw
     # Above the peak that no schedule avoids, the charge is at least any split of it among slots.

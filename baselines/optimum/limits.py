@@ -41,7 +41,7 @@ class Limits:
         self.weights.sort_indices()
 
     def load_kw(self, power_kw: np.ndarray, weights: sp.csc_array | None = None) -> np.ndarray:
-        """By row and slot, what the car-slots' powers take, with these `weights` or its own."""
+        """By row and slot, the load of the car-slots' powers. `weights` may replace its own."""
         cars, shape = self.cars, (len(self.cars.sessions), self.cars.site.slots)
         by_session = sp.csr_array((cars.presence * power_kw, (cars.session, cars.slot)), shape)
         return ((self.weights if weights is None else weights) @ by_session).toarray()
@@ -60,6 +60,10 @@ class Limits:
             grid = cars.grid_sums
             duals.append(0 * grid.room if prices.grid is None else prices.grid * grid.per_kw)
         return np.vstack(duals).clip(min=0)
+
+    def binding(self, duals: np.ndarray) -> np.ndarray:
+        """Which duals are more than a solver's noise."""
+        return duals > 1e-7 * self.cars.site.problem.rho * self.cars.site.slot_hours
 
     def site_price(self, duals: np.ndarray) -> np.ndarray:
         """By slot, what the site's own two limits add to the price of a kW."""

@@ -18,7 +18,7 @@ _GOOD = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
 
 
 class Model:
-    """Minimise J, less `idle_cost`, over each car-slot's power `u` and the energy `e` after it.
+    """Minimise J minus `idle_cost`, over each car-slot's power `u` and the energy `e` after it.
 
     `direction` (one a car-slot: +1, −1 or 0) allows only charging or discharging; 0 allows both.
     Most limits of a grid never bind, so the model starts with `grid_limits` alone, and gains

@@ -103,5 +103,5 @@ class SiteSlots:
 
     @cached_property
     def per_spilled_kw(self) -> np.ndarray:
-        """What an exported kW earns less than an imported one costs."""
+        """The cost of an imported kW minus the earnings of an exported one."""
         return self.per_import_kw - self.per_export_kw

@@ -46,7 +46,8 @@ class Solution:
         lower_bound: no schedule costs less.
         shadow_price: for each slot, the J that one kW more of the site's upper limit would save;
             negative where one kW less of its lower limit would save it.
-        exact: False only where losses or a charger's steps keep `cost` and `lower_bound` apart.
+        exact: whether `cost` and `lower_bound` meet. Losses can keep them apart, and a minimum
+            current or steps usually do.
         solver: "structured"; "PIQP" or "CLARABEL", through CVXPY; "dynamic programming" with a
             minimum current or steps; or "none" without cars.
         grid_shadow_price: for each grid limit and slot, the J that a unit more of room would save.
@@ -85,8 +86,9 @@ def solve(
     Raises:
         InputError: the scenario is invalid or too large, an own term is not convex, or the solver
             is unknown.
-        InfeasibleError: limits that exclude zero cannot be met.
-        SolverError: no solver reached a schedule that the lower bound proves optimal.
+        InfeasibleError: it is proven that no schedule keeps the limits, as they exclude zero.
+        SolverError: no solver reached a schedule that the lower bound proves optimal, or it
+            stayed unknown whether any schedule keeps the limits.
     """
     scenario, solver = as_scenario(scenario), check_choice(solver, SOLVERS, "solver")
     solver = "cvxpy" if scenario.costs else solver
@@ -213,8 +215,7 @@ def _worth_of_room(limits: Limits, power_kw: np.ndarray, prices: Prices) -> np.n
     room. Then any higher price is a dual too, so we solve again with a little more room.
     """
     cars, duals, kw = limits.cars, limits.duals(prices), Units.of(limits.cars).kw
-    ambiguous = duals > 1e-7 * cars.site.problem.rho * cars.site.slot_hours
-    ambiguous[0] = False
+    ambiguous = limits.binding(duals) & np.isfinite(limits.room_kw)
     if ambiguous.any():
         slack_kw = np.minimum(power_kw - cars.min_kw, cars.max_kw - power_kw)
         free = np.minimum(slack_kw, np.abs(power_kw)) > _MORE_ROOM_KW * kw / 10
@@ -227,12 +228,11 @@ def _worth_of_room(limits: Limits, power_kw: np.ndarray, prices: Prices) -> np.n
 
 
 def _in_steps(scenario: Scenario, cars: CarSlots, solver: str) -> Solution:
-    limits, relaxed = Limits(cars), None
+    limits, small = Limits(cars), cars.count <= MAX_CVXPY_CAR_SLOTS
     for rounded in discrete.with_rounded_limits(limits):
-        small = cars.count <= MAX_CVXPY_CAR_SLOTS
         if relaxed := (small and discrete.perspective(rounded)) or find_optimum(rounded, solver):
             break
-    if not relaxed:
+    else:
         if _excludes_zero(cars.site):
             _schedule_or_refusal(cars, np.zeros(cars.count), _NO_ALLOWED_POWERS)
         raise SolverError("no solver solved the relaxation; an extreme rho is the usual cause")
@@ -242,7 +242,8 @@ def _in_steps(scenario: Scenario, cars: CarSlots, solver: str) -> Solution:
     proof.relaxed, proof.bound = relaxed, bound_in_steps(limits, relaxed[1], duals)
     if proof.distance == math.inf:
         power_kw = _schedule_or_refusal(cars, relaxed[0], _NO_ALLOWED_POWERS)
-        proof.consider(power_kw := discrete.refined(limits, power_kw, duals))
+        power_kw = discrete.refined(limits, power_kw, duals)
+        proof.consider(power_kw)
     if (better_kw := discrete.polished(cars, power_kw)) is not None:
         proof.consider(better_kw)
     return proof.solution("dynamic programming")

@@ -73,7 +73,7 @@ def _moves(car: Car, stepped: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _power_costs(cars: CarSlots, at: slice, prices: Prices, kw: np.ndarray) -> np.ndarray:
-    """By slot and move, the least cost of its powers, less the worth of the energy they store.
+    """By slot and move, the least cost of its powers, minus the worth of the energy they store.
 
     `_least_cost` adds that worth again, so true schedules cost the same. But energy that a
     schedule gains by rounding to a bin is then no longer free.
@@ -100,7 +100,7 @@ def _least_cost(
 
 
 def _uncounted(loads: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-    """By fraction f and range of loads x, the most of x − F(x). All are counted in steps.
+    """For each fraction f and each range of loads x, the highest x − F(x). The unit is a step.
 
     A limit of n + f steps cannot simply be rounded down to n, as a nearly full car draws part of a
     step. But the loads do keep Σ F(x) ≤ n, the mixed-integer rounding cut, where

@@ -10,7 +10,8 @@ from baselines.optimum.discrete import dynamic_program as dp
 from baselines.optimum.own_terms import car_fields
 from v2g_gym.model.charger import least_on_kw
 
-_MOST_LEVELS, _MOST_CELLS = 96, 4_000_000  # a direction's, and slots × bins; then steps are skipped
+# A car with more levels in one direction, or more slots × bins, gets wider steps.
+_MOST_LEVELS, _MOST_CELLS = 96, 4_000_000
 _MOST_BINS_PER_STEP = 256
 
 
@@ -19,8 +20,8 @@ class Car:
 
     Attributes:
         at, stay: its car-slots, and its slots.
-        levels_kw: the powers for which `cheapest` takes costs.
-        allowed_kw: the powers that it tries, besides those that a full or empty battery leaves.
+        levels_kw: the powers for which `improve` takes costs.
+        allowed_kw: the powers that it tries. A nearly full or empty battery cuts them.
     """
 
     def __init__(self, cars: CarSlots, number: int, work: float) -> None:
@@ -54,8 +55,10 @@ class Car:
             self.step_kw = own_step_kw
         elif own_step_kw > 0:
             self.step_kw = own_step_kw * math.ceil(wanted_kw / own_step_kw)
+        elif self.on_kw >= wanted_kw:
+            self.step_kw = self.on_kw / (self.on_kw // wanted_kw)
         else:
-            self.step_kw = self.on_kw / (self.on_kw // wanted_kw or math.inf) or wanted_kw
+            self.step_kw = wanted_kw
         parts = min((self.step_kw / wanted_kw) ** 2, self.step_kw / least_kw, _MOST_BINS_PER_STEP)
         self.bins_per_step = max(1, int(parts))
         self.bin_kwh = self.step_kw * self.charge_gain / self.bins_per_step
@@ -117,7 +120,12 @@ class Car:
         self._by_energy = own_car_costs(self._cars, at, power_kw[at], energies_kwh)
 
     def improve(
-        self, power_kw: np.ndarray, allowed: bool, by_level: np.ndarray, near_kwh: float, **stages
+        self,
+        power_kw: np.ndarray,
+        allowed: bool,
+        by_level: np.ndarray,
+        near_kwh: float,
+        **stages: np.ndarray,
     ) -> None:
         """Replace its powers by the best that it finds, unless they are `allowed` and as good.
 

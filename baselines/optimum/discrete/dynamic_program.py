@@ -72,12 +72,9 @@ def best_schedule(
         found_kw[slot] = best_kw
         energy_kwh += gain_kwh(car, best_kw)
         old_kwh += gain_kwh(car, power_kw[slot])
-        saving += power_cost(car, tables, slot, power_kw[slot]) + energy_cost(
-            car, tables, slot, old_kwh
-        )
-        saving -= power_cost(car, tables, slot, best_kw) + energy_cost(
-            car, tables, slot, energy_kwh
-        )
+        for sign, kw, after_kwh in ((1, power_kw[slot], old_kwh), (-1, best_kw, energy_kwh)):
+            cost = power_cost(car, tables, slot, kw) + energy_cost(car, tables, slot, after_kwh)
+            saving += sign * cost
     if saving > 0 or not allowed:
         for slot in range(len(power_kw)):
             power_kw[slot] = found_kw[slot]
@@ -125,12 +122,8 @@ def add_energy_costs(car: Record, stage: Record, value: np.ndarray, width_kwh: f
     best_kwh = stage.wanted_kwh if stage.per_kwh < stage.per_lacking_kwh else car.min_kwh
     best_kwh = car.max_kwh if stage.per_kwh < 0 else best_kwh
     per_lacking_kwh, wanted_kwh, per_kwh = stage.per_lacking_kwh, stage.wanted_kwh, stage.per_kwh
-    first, bin_kwh, min_kwh, max_kwh = (
-        stage.first - car.start_bin,
-        car.bin_kwh,
-        car.min_kwh,
-        car.max_kwh,
-    )
+    bin_kwh, min_kwh, max_kwh = car.bin_kwh, car.min_kwh, car.max_kwh
+    first = stage.first - car.start_bin
     for k in range(len(value)):
         edge_kwh = (first + k) * bin_kwh
         energy_kwh = min(max(min(max(best_kwh, edge_kwh), edge_kwh + width_kwh), min_kwh), max_kwh)

@@ -1,7 +1,8 @@
-"""From a continuous plan to one in whole steps: each car in turn gives its best response.
+"""From a continuous plan to allowed powers: each car in turn gives its best response to the others.
 
-Cars that share a binding limit cannot trade its room that way. So some sweeps first price the
-limits by an augmented Lagrangian, whose penalty grows until they are kept.
+One round of responses is a sweep. Cars that share a binding limit cannot trade its room that way.
+So they first negotiate: an augmented Lagrangian prices the limits, and its penalty on the excess
+grows from sweep to sweep until they are kept.
 """
 
 from collections.abc import Sequence
@@ -37,14 +38,9 @@ class Search:
     def __init__(
         self, limits: Limits, movers: dict[int, Car], relaxed_kw: np.ndarray, duals: np.ndarray
     ) -> None:
-        self.cars, self.limits, self.relaxed_kw, self._duals = (
-            limits.cars,
-            limits,
-            relaxed_kw,
-            duals,
-        )
-        cars, self._room = limits.cars, limits.room_kw.copy()
-        self.movers, self._of_car = movers, {}
+        self.cars = cars = limits.cars
+        self.limits, self.movers, self.relaxed_kw = limits, movers, relaxed_kw
+        self._duals, self._room, self._of_car = duals, limits.room_kw.copy(), {}
         self._per_kw = cars.site.problem.rho * cars.site.slot_hours
         self._usual_kw = np.mean([car.full_kw for car in movers.values()])
         self._site_terms = [cost for cost in cars.site.own_costs if cost.of == "site"]
@@ -78,24 +74,19 @@ class Search:
     @property
     def binds(self) -> bool:
         """Whether the continuous plan puts a price on some limit."""
-        return bool(self._duals.max() > 1e-7 * self._per_kw)
+        return bool(self.limits.binding(self._duals).any())
 
     def groups(self) -> list[np.ndarray]:
         """If the binding limits tie the cars into several sets, a mask of car-slots for each."""
-        priced = self._duals.max(axis=1) > 1e-7 * self._per_kw
-        weights = abs(self.limits.weights[priced])
+        weights = abs(self.limits.weights[self.limits.binding(self._duals).any(axis=1)])
         _, labels = connected_components(sp.block_array([[None, weights.T], [weights, None]]))
         of_car_slot, tied = labels[self.cars.session], np.unique(labels[weights.shape[1] :])
         return [of_car_slot == label for label in tied] if len(tied) > 1 else []
 
     def cost(self, u: np.ndarray) -> float:
         """J of these powers, with a prohibitive price for each kW above a limit."""
-        cars, site, e, load = (
-            self.cars,
-            self.cars.site,
-            self.cars.stored_kwh(u),
-            self.limits.load_kw(u),
-        )
+        cars, site = self.cars, self.cars.site
+        e, load = cars.stored_kwh(u), self.limits.load_kw(u)
         total = u @ (cars.per_kw2 * u + np.where(u > 0, cars.per_charge_kw, cars.per_discharge_kw))
         total += cars.per_lacking_kwh @ (cars.wanted_kwh - e).clip(min=0) + cars.per_kwh @ e
         if site.own_costs:
