@@ -17,7 +17,7 @@ from v2g_gym import ALL_PROBLEMS
 RUNS, EPISODES, BRACKET_EPISODES, PPO_STEPS = Path("runs", "chargers"), 20, 10, 2_000_000
 TASKS = [{"site": s, "problem": p} for s in ("residential", "workplace") for p in ALL_PROBLEMS]
 AMPERES = {"min_current_a": 6, "current_step_a": 1}
-THREE = AMPERES | {"phases": 3}
+THREE: dict[str, Any] = AMPERES | {"phases": 3}
 MINIMUM = {"min_current_a": 6, "phases": 3}
 LOSSES, TAPER = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}, {"taper_start": 0.8}
 FEEDERS = {"feeders": [{"every": 5, "min_power_kw": -12, "max_power_kw": 12}]}

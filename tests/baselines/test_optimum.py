@@ -111,7 +111,11 @@ def test_equals_a_model_with_a_block_for_each_car(scenario):
     assert theirs <= best.lower_bound + slack
     # With losses that model may throw energy away, which pays only if a kWh can cost below 0.
     lossless = (rows["charge_efficiency"] * rows["discharge_efficiency"] == 1).all()
-    if lossless or min(scenario.discharge_price.min(), scenario.base_load_kw.min() - 100) > 0:
+    # It also can under a lower limit, where a car that takes a kWh lets another one sell it.
+    floors = [scenario.max_export_kw, *(one.min_power_kw for one in (scenario, *scenario.feeders))]
+    trades = scenario.problem.kind == "user_friendly" and any(kw is not None for kw in floors)
+    costly = min(scenario.discharge_price.min(), scenario.base_load_kw.min() - 100) > 0
+    if lossless or (costly and not trades):
         assert best.cost <= theirs + slack
 
 

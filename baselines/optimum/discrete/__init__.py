@@ -115,7 +115,7 @@ def _best_of(
             factor = 1.0 if attempt == 1 else 10 ** rng.uniform(-1, 1)
             search.negotiate(order, pace._replace(penalty=factor * pace.penalty))
         search.descend(4, order)
-        for group in (np.True_, *groups):
+        for group in (np.ones(len(best_kw), bool), *groups):
             tried_kw = np.where(group, search.power_kw, best_kw)
             if (cost := search.cost(tried_kw)) < best:
                 best, best_kw = cost, tried_kw
