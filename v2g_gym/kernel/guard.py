@@ -10,7 +10,7 @@ import numpy as np
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import deferrable_kwh, due_kwh, power_for_kw, power_interval, stored_kw
 from v2g_gym.kernel.forecast import expected_departure, foresee, row_of, site_limits_kw
-from v2g_gym.kernel.heuristics import foresee_room, keep_levels, raise_for_grid, ration
+from v2g_gym.kernel.heuristics import foresee_room, keep_levels, note_steps, raise_for_grid, ration
 from v2g_gym.kernel.jit import Record, entry, inline, inner, option
 from v2g_gym.kernel.levels import note_levels, project, whole_steps_kw
 from v2g_gym.kernel.projection import Sums
@@ -34,9 +34,11 @@ def new_claims(chargers: int, slots: int) -> Claims:
 def file_claim(
     claim: Record, car: Record, energy_kwh: float, need_kwh: float, deadline_slots: int, h: float
 ) -> None:
+    """Note what the guard knows of a car. With steps, `note_steps` must have come first."""
     claim.need_kwh, claim.deadline_slots = need_kwh, deadline_slots
-    top_kw = min(car.max_power_kw, whole_steps_kw(car.max_power_kw, car.step_kw))
-    claim.max_power_kw, claim.step_kw, claim.min_on_kw = top_kw, car.step_kw, car.min_on_kw
+    claim.max_power_kw = top_kw = min(
+        car.max_power_kw, whole_steps_kw(car.max_power_kw, claim.step_kw)
+    )
     claim.charge_efficiency = car.charge_efficiency
     claim.discharge_efficiency = car.discharge_efficiency
     final_room_kwh = car.capacity_kwh - energy_kwh - need_kwh
@@ -155,9 +157,10 @@ def guard_slot(state: State, work: Scratch, claims: Claims, env: int, outcome: n
     slot, h = episode.slot, episode.slot_hours
     for k in range(episode.cars):
         charger = state.plugged[env, k]
-        car = state.sessions[env, np.uint32(state.occupant[env, charger])]
+        car = state.cars[env, charger]  # unlike its session, this is in the cache already
         departure, energy_kwh = expected_departure(car, slot), state.energy_kwh[env, charger]
         need_kwh = due_kwh(car, departure, slots) - energy_kwh
+        note_steps(work, claims, k, car, energy_kwh + need_kwh, h)
         file_claim(claims.cars[k], car, energy_kwh, need_kwh, min(departure, slots) - slot, h)
     foresee_room(work, state, claims, env)
     most = np.int64(1) if episode.steady_limit and not episode.capped else slots
@@ -226,6 +229,7 @@ def guard_observed(
                 work.request_kw[count] = car.power_kw
                 work.low_kw[count], work.high_kw[count] = power_interval(car, car.energy_kwh, h)
                 note_levels(work, count, car, car.cars, car.slots_left)
+                note_steps(work, claims, count, car, car.energy_kwh + car.need_kwh, h)
                 claim = claims.cars[count]
                 file_claim(claim, car, car.energy_kwh, car.need_kwh, car.deadline_slots, h)
                 count += 1

@@ -1,13 +1,26 @@
 """What the guard adds for charger steps and grids, where no test of being servable is exact."""
 
-from v2g_gym.kernel.battery import stored_kw
+from v2g_gym.kernel.battery import stored_kw, taper_room_kwh
 from v2g_gym.kernel.forecast import foreseen_load_kw, grid_room_kw
-from v2g_gym.kernel.jit import option
+from v2g_gym.kernel.jit import Record, option
 from v2g_gym.kernel.levels import level_above, project
 from v2g_gym.kernel.projection import Sums
 from v2g_gym.kernel.rows import Rows
 from v2g_gym.kernel.servable import Claims, charging_kw
 from v2g_gym.kernel.state import Scratch, State
+
+
+@option("levels")
+def note_steps(
+    work: Scratch, claims: Claims, k: int, car: Record, due_kwh: float, h: float
+) -> None:
+    """Note the k-th car's levels, and how its highest power falls as its battery fills."""
+    claim = claims.cars[k]
+    claim.step_kw, claim.min_on_kw = work.levels[k].step_kw, work.levels[k].least_kw
+    claim.final_room_kwh = car.capacity_kwh - due_kwh
+    claim.kw_per_room_kwh = 1 / (h * car.charge_efficiency)
+    if car.taper_start < 1:
+        claim.kw_per_room_kwh = min(claim.kw_per_room_kwh, car.max_power_kw / taper_room_kwh(car))
 
 
 @option("levels")

@@ -26,6 +26,8 @@ CLAIM = record(
     discharge_efficiency=float,
     later_kwh=float,  # the most it can gain after this slot
     own_floor_kw=float,  # the least power now that keeps its need within its own reach
+    final_room_kwh=float,  # in its battery once it is served; only with steps
+    kw_per_room_kwh=float,  # its highest power for each kWh of room; only with steps
     # Working values.
     left_kw=float,  # of its need
     most_kw=float,  # that it can take in the slots being shared out
@@ -52,6 +54,8 @@ class Claims(NamedTuple):
 def charging_kw(car: Record, need_kwh: float, h: float) -> float:
     """A need in kW-slots. It takes up whole steps of a limit, and at least the minimum."""
     need_kw = max(0.0, need_kwh) / (car.charge_efficiency * h)
+    if car.min_on_kw == 0:  # a branch that is predicted well, unlike the one on the need
+        return need_kw
     return -whole_steps_kw(-max(need_kw, car.min_on_kw), car.step_kw) if need_kw > 1e-6 else need_kw
 
 
@@ -110,12 +114,9 @@ def serve_later(claims: Claims, first: int, end: int, limit_kw: np.ndarray) -> f
 def share_out(claims: Claims, count: int, budget_kw: float) -> int:
     """Give the waiting cars clip(left − λ·max power, 0, most), with the least λ ≥ 0 that the
     budget allows. Return how many still wait."""
-    cars, wanted_kw = claims.cars, 0.0
-    for place in range(count):
-        wanted_kw += cars[claims.waiting[place]].most_kw
     if budget_kw <= 0:
         return count
-    level = find_level(claims, count, budget_kw) if wanted_kw > budget_kw else 0.0
+    cars, level = claims.cars, find_level(claims, count, budget_kw)
     kept = 0
     for place in range(count):
         car = cars[claims.waiting[place]]
@@ -129,10 +130,14 @@ def share_out(claims: Claims, count: int, budget_kw: float) -> int:
 def find_level(claims: Claims, count: int, budget_kw: float) -> float:
     """λ, by fixing cars at their bounds as `projection.find_shift` does."""
     cars, free, excess_kw, weight_kw, level = claims.cars, claims.free, -budget_kw, 0.0, 0.0
+    wanted_kw = 0.0
     for place in range(count):
-        free[place] = claims.waiting[place]
-        excess_kw += cars[free[place]].left_kw
-        weight_kw += cars[free[place]].max_power_kw
+        free[place] = k = claims.waiting[place]
+        wanted_kw += cars[k].most_kw
+        excess_kw += cars[k].left_kw
+        weight_kw += cars[k].max_power_kw
+    if wanted_kw <= budget_kw:
+        return 0.0
     while count and weight_kw > 0:
         level, below_kw, above_kw = excess_kw / weight_kw, 0.0, 0.0
         for place in range(count):
