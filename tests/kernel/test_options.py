@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from tests import reference
 from tests.scenarios import (
+    PHYSICS,
     optional_scenarios,
     play,
     play_randomly,
@@ -132,6 +133,8 @@ def test_the_projection_with_steps_is_near_the_nearest_point():
 
 
 @given(scenarios_with("steps", "grid"))
+@example(with_options(random_scenario(511, PHYSICS), 511, ("steps", "grid")))  # a feeder binds
+@example(with_options(random_scenario(3310), 3310, ("steps", "grid")))  # the sum must be exactly 0
 def test_float32_actions_land_on_the_intended_levels(scenario):
     env, power = gym.make("V2G-v0", scenario=scenario), play_randomly(scenario)[1]
     layout, rows = env.unwrapped.layout, iter(power)

@@ -3,7 +3,7 @@
 A car's *levels* are 0, the multiples of its step from its minimum on, and the ends of its interval.
 If the levels nearest to the requests keep the limits, they are the answer. Otherwise round the
 continuous projection; while a limit is broken, move the car that relieves it most cheaply by one
-level; then hand back the levels that fit. The result is near the nearest point, and often is it.
+level; then restore power where the limits allow. The result is usually the nearest allowed point.
 """
 
 import math
@@ -16,7 +16,8 @@ from v2g_gym.kernel.projection import Sums, sums_excess_kw
 from v2g_gym.kernel.rows import Rows, add_move, beyond_kw, fits, list_sums, most_broken, weight
 from v2g_gym.kernel.state import STEP_ROUNDING, Scratch, record
 
-_HAND_BACK = -1  # in place of a row to relieve
+_RESTORE = -1  # in place of a row to relieve
+_FLOAT32_ROUNDING = 1e-6  # relative, with room for a few operations
 # A car without steps moves by this part of its interval at most, and one with tiny steps by that.
 _STRIDES, _FINE_STRIDES = 16, 256
 
@@ -84,14 +85,36 @@ def project(work: Scratch, count: int, sums: Sums) -> float:
         car.wish_kw, car.low_kw, car.high_kw = power_kw[k], work.low_kw[k], work.high_kw[k]
         power_kw[k] = nearest_level(car, car.wish_kw)
     list_sums(rows, work.cars_before, count, sums)
-    if abs(most_broken(rows, power_kw, count)[1]) <= rows.slack_kw:
+    excess_kw = abs(most_broken(rows, power_kw, count)[1])
+    if excess_kw <= rows.slack_kw or absorb_rounding(work, count, sums, excess_kw):
         return 0.0
     return round_projection(work, count, sums)
 
 
 @inner
+def absorb_rounding(work: Scratch, count: int, sums: Sums, excess_kw: float) -> bool:
+    """If float32 rounding alone breaks a limit, let the cars without steps make up for it."""
+    cars, size_kw = work.levels, 0.0
+    for k in range(count):
+        size_kw += abs(work.request_kw[k]) * (cars[k].step_kw == 0)
+    if excess_kw > _FLOAT32_ROUNDING * size_kw:
+        return False
+    hold_powers(work, count)
+    kept = project_continuous(work, count, sums, excess_kw) <= Rows(*work.rows).slack_kw
+    for k in range(count):
+        work.low_kw[k], work.high_kw[k] = cars[k].low_kw, cars[k].high_kw
+    return kept
+
+
+@inline
+def hold_powers(work: Scratch, count: int) -> None:
+    for k in range(count):
+        work.levels[k].next_kw = work.low_kw[k] = work.high_kw[k] = work.request_kw[k]
+
+
+@inner
 def round_projection(work: Scratch, count: int, sums: Sums) -> float:
-    rows, cars, power_kw, stepless = Rows(*work.rows), work.levels, work.request_kw, False
+    rows, cars, power_kw, continuous = Rows(*work.rows), work.levels, work.request_kw, False
     if project_wishes(work, count, sums) == math.inf:
         return math.inf
     for k in range(count):
@@ -99,7 +122,7 @@ def round_projection(work: Scratch, count: int, sums: Sums) -> float:
         served = power_kw[k] == min(max(car.wish_kw, car.low_kw), car.high_kw)
         car.aim_kw, car.lowered = car.wish_kw if served else power_kw[k], False
         power_kw[k] = nearest_level(car, power_kw[k])
-        stepless |= car.step_kw == 0
+        continuous |= car.step_kw == 0
     list_sums(rows, work.cars_before, count, sums)
 
     # Zero keeps every limit that allows it, so for those some car can always move towards 0.
@@ -114,14 +137,13 @@ def round_projection(work: Scratch, count: int, sums: Sums) -> float:
         (row, excess_kw), least_move_kw = most_broken(rows, power_kw, count), 2 * least_move_kw
     for k in range(count):
         cars[k].aim_kw = cars[k].wish_kw
-    while move_cars(rows, cars, power_kw, work.free[:count], np.int64(_HAND_BACK), 0.0):
+    while move_cars(rows, cars, power_kw, work.free[:count], np.int64(_RESTORE), 0.0):
         pass
 
-    for k in range(count):
-        cars[k].next_kw = work.low_kw[k] = work.high_kw[k] = power_kw[k]
+    hold_powers(work, count)
     excess_kw = sums_excess_kw(work, count, sums)
-    if stepless:
-        excess_kw = project_stepless(work, count, sums, excess_kw)
+    if continuous:
+        excess_kw = project_continuous(work, count, sums, excess_kw)
     return excess_kw if excess_kw > 2 * rows.slack_kw else 0.0
 
 
@@ -132,8 +154,8 @@ def project_wishes(work: Scratch, count: int, sums: Sums) -> float:
     return project_onto_grid(work, count, sums)
 
 
-@inline
-def project_stepless(work: Scratch, count: int, sums: Sums, excess_kw: float) -> float:
+@inner
+def project_continuous(work: Scratch, count: int, sums: Sums, excess_kw: float) -> float:
     """Now that it is settled which cars are on, give those without steps their exact share."""
     for k in range(count):
         car, power_kw = work.levels[k], work.request_kw[k]
@@ -157,7 +179,7 @@ def move_cars(
 
     A move towards 0 that relieves the row is always made; any other only if it fits all rows.
     """
-    relieving, moved = row != _HAND_BACK, False
+    relieving, moved = row != _RESTORE, False
     excess_kw = beyond_kw(rows, row, rows.load_kw[row]) if relieving else 0.0
     for k in range(len(heap) - 1, -1, -1):
         heap[k] = k
@@ -175,7 +197,7 @@ def move_cars(
                     break
         else:
             car.cost, k = math.inf, -1
-        # A move only gets dearer as the excess shrinks, so just the first needs to be up to date.
+        # Costs only rise as the excess shrinks, so only the heap's first needs to be up to date.
         while True:
             if k >= 0:
                 offer_move(rows, cars[k], k, power_kw[k], row, excess_kw, least_kw)
@@ -191,11 +213,11 @@ def offer_move(
     rows: Rows, car: Record, k: int, power_kw: float, row: int, excess_kw: float, least_kw: float
 ) -> None:
     """Set the car's next move, and what it adds to the squared distance for each kW of use."""
-    pull = 1.0 if row == _HAND_BACK else weight(rows, row, k)
+    pull = 1.0 if row == _RESTORE else weight(rows, row, k)
     if pull == 0:
         car.cost = math.inf
         return
-    wanted_kw = car.aim_kw - power_kw if row == _HAND_BACK else -excess_kw / pull
+    wanted_kw = car.aim_kw - power_kw if row == _RESTORE else -excess_kw / pull
     side, strides = math.copysign(1.0, wanted_kw), _FINE_STRIDES if car.step_kw else _STRIDES
     stride_kw = min(max(abs(wanted_kw), least_kw), (car.high_kw - car.low_kw) / strides)
     stride_kw = max(stride_kw - car.step_kw, STEP_ROUNDING * car.step_kw)  # it is rounded up below
@@ -205,7 +227,7 @@ def offer_move(
     car.next_kw = min(max(side * level_above(car, next_kw) + 0.0, car.low_kw), car.high_kw)
     move_kw = abs(car.next_kw - power_kw)
     cost = side * (car.next_kw + power_kw - 2 * car.aim_kw)
-    if row == _HAND_BACK:
+    if row == _RESTORE:
         useful = cost < -rows.slack_kw
     else:
         useful = not (car.lowered and abs(car.next_kw) > abs(power_kw))
