@@ -14,13 +14,22 @@ from v2g_gym.kernel.heuristics import foresee_room, keep_levels, note_steps, rai
 from v2g_gym.kernel.jit import Record, entry, inline, inner, option
 from v2g_gym.kernel.levels import note_levels, project, whole_steps_kw
 from v2g_gym.kernel.projection import Sums
+from v2g_gym.kernel.rollout import follow_rule
 from v2g_gym.kernel.rows import Rows
-from v2g_gym.kernel.servable import CLAIM, NOBODY, Claims, charging_kw, serve_later, share_out
+from v2g_gym.kernel.servable import (
+    CLAIM,
+    NOBODY,
+    Ahead,
+    Claims,
+    charging_kw,
+    serve_later,
+    share_out,
+    spare_kw,
+)
 from v2g_gym.kernel.state import Scratch, State, private
 from v2g_gym.kernel.step import close_slot, face_limits, gather_requests, open_slot
 
 TOLERANCE_KW = 1e-9
-Ahead = tuple[np.ndarray, np.ndarray]  # the site's and each feeder's upper limit from this slot on
 
 
 def new_claims(chargers: int, slots: int) -> Claims:
@@ -72,6 +81,10 @@ def guard(
         excess_kw = project_above_floors(work, claims, count, sums)
     # Strided like a feeder's limits, so that `raise_floors` compiles once.
     if raise_floors(work, claims, np.int64(0), count, ahead_kw[0][::1], h):
+        excess_kw = project_above_floors(work, claims, count, sums)
+    for attempt in range(2):
+        if not follow_rule(work, claims, count, sums, ahead_kw, h, attempt == 1):
+            break
         excess_kw = project_above_floors(work, claims, count, sums)
 
     raised_kw = 0.0
@@ -144,9 +157,8 @@ def raise_floors(
     share_out(claims, end - first, max_kw[0])
     for k in range(first, end):
         car = cars[k]
-        spare_kw = max(car.low_kw, power_for_kw(car, min(car.need_kwh, 0.0), h))
         given_kw = min(car.floor_kw - car.left_kw, car.high_kw)
-        car.floor_kw = given_kw if given_kw > 0 else spare_kw
+        car.floor_kw = given_kw if given_kw > 0 else spare_kw(car, h)
     return True
 
 

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from v2g_gym.kernel.battery import power_for_kw
 from v2g_gym.kernel.jit import Record, inline, inner
 from v2g_gym.kernel.levels import whole_steps_kw
 from v2g_gym.kernel.state import record
 
 NOBODY = -1
+Ahead = tuple[np.ndarray, np.ndarray]  # the site's and each feeder's upper limit from this slot on
 
 # What the guard knows of one car.
 CLAIM = record(
@@ -36,6 +38,10 @@ CLAIM = record(
     high_kw=float,
     floor_kw=float,
     usual_kw=float,
+    lack_kwh=float,  # in a rollout, as are the next three
+    rank=float,
+    trial_kw=float,
+    safe_kw=float,
     next_leaving=np.int64,  # another car with the same deadline
 )
 
@@ -57,6 +63,12 @@ def charging_kw(car: Record, need_kwh: float, h: float) -> float:
     if car.min_on_kw == 0:  # a branch that is predicted well, unlike the one on the need
         return need_kw
     return -whole_steps_kw(-max(need_kw, car.min_on_kw), car.step_kw) if need_kw > 1e-6 else need_kw
+
+
+@inline
+def spare_kw(car: Record, h: float) -> float:
+    """The strongest discharge that takes only what a car has beyond its need."""
+    return max(car.low_kw, power_for_kw(car, min(car.need_kwh, 0.0), h))
 
 
 @inner
