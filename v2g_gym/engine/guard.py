@@ -7,12 +7,10 @@ import numpy as np
 from v2g_gym.engine.allocate import new_work, wire
 from v2g_gym.kernel.guard import guard_observed, new_claims
 from v2g_gym.kernel.state import record
+from v2g_gym.model.car_fields import PHYSICAL
 from v2g_gym.model.layout import Layout, View
 
-_SEEN = (
-    *("min_power_kw", "max_power_kw", "capacity_kwh", "energy_kwh", "need_kwh"),
-    *("charge_efficiency", "discharge_efficiency", "taper_start", "min_on_kw", "step_kw"),
-)
+_SEEN = (*PHYSICAL, "energy_kwh", "need_kwh")
 _CAR = record(
     **dict.fromkeys((*_SEEN, "min_kwh", "power_kw", "floor_kw"), float),
     **dict.fromkeys(("deadline_slots", "slots_left", "cars", "kind"), np.int64),

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from v2g_gym.kernel.state import ONE_PHASE_KW, STEP_ROUNDING
+from v2g_gym.kernel.battery import has_three_phases
+from v2g_gym.kernel.state import STEP_ROUNDING
 
 VOLTAGE_V = 230.0
 SETTINGS = ("min_current_a", "current_step_a", "phases", "voltage_v")
@@ -31,9 +32,7 @@ class _Columns:
 
 def phases_of(cars: Any) -> Any:
     """1 or 3: as stated, or else by the car's power. A site's battery has three."""
-    cars = columns(cars)
-    three = (cars.max_power_kw > ONE_PHASE_KW) | (cars.stationary != 0)
-    return np.where(cars.phases > 0, cars.phases, 1 + 2 * three)
+    return np.where(has_three_phases(columns(cars)), 3, 1)
 
 
 def kw_per_a(cars: Any) -> Any:
