@@ -15,7 +15,6 @@ from v2g_gym.kernel.forecast import grid_room_kw, row_of, site_limits_kw
 from v2g_gym.kernel.jit import entry, inline, option
 from v2g_gym.kernel.levels import note_levels, project
 from v2g_gym.kernel.observe import observe
-from v2g_gym.kernel.prefetch import prefetch, prefetch_cars, prefetch_observed
 from v2g_gym.kernel.projection import Sums, sums_excess_kw
 from v2g_gym.kernel.rows import Rows, grid_excess_kw
 from v2g_gym.kernel.state import VACANT, Scratch, State
@@ -49,8 +48,6 @@ def step(
 @inline
 def open_slot(state: State, env: int, power_kw: np.ndarray) -> bool:
     """Clear what the last slot left, and say whether the episode has a slot to play."""
-    if env + 1 < len(state.episodes):
-        prefetch_cars(state, env + 1)
     for charger in range(len(power_kw)):
         power_kw[charger] = state.own_cost[env, charger] = 0.0
     episode = state.episodes[env]
@@ -67,11 +64,8 @@ def close_slot(
     observation: np.ndarray,
 ) -> None:
     """Apply the projected powers, and observe the next slot into row `env` of `observation`."""
-    prefetch(observation, env * observation.shape[1], observation.shape[1])
     pay_slot(state, work, env, power_kw, outcome)
     next_slot(state, env)
-    if env + 1 < len(state.episodes):
-        prefetch_observed(state, env + 1)
     observe(state, env, observation[env])
 
 
