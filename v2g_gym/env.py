@@ -37,8 +37,9 @@ class V2GEnv(gym.Env[np.ndarray, np.ndarray]):
     | site | time of day and week, slots left, slot length, price scale | |
     | forecast | lower and upper congestion limit, price, base load | kW, per kWh |
 
-    Losses, taper, an export price, feeders, charger steps, a grid and the bill add their own
-    values when they are on.
+    Losses, taper, an export price, feeders, charger steps, a grid, the bill, `series` and
+    `past_slots` add their own values when they are on. With `known`, the forecasts are true only
+    as far as its rules say.
 
     ## Reward
 

@@ -12,8 +12,11 @@ import numpy as np
 from v2g_gym.errors import InputError, UnknownKeywordError, check_choice, check_integer, suggest
 from v2g_gym.files import PathLike
 from v2g_gym.limits import MAX_SLOTS
+from v2g_gym.model.feeder import Feeder
+from v2g_gym.model.grid import Grid
 from v2g_gym.model.problem import ALL_PROBLEMS
 from v2g_gym.model.scenario import check_slot_minutes
+from v2g_gym.model.shipped_costs import CostLike
 from v2g_gym.sites import load_site
 from v2g_gym.sites.knowledge import slots_in_a_day
 from v2g_gym.sites.overrides import Overrides
@@ -45,33 +48,34 @@ class Keywords(TypedDict, total=False):
     ]
     scenarios: Annotated[
         Iterable[ScenarioLike] | PathLike | Callable[[np.random.Generator], ScenarioLike] | None,
-        About("several in place of a site: a list, a folder, or a function of a generator"),
+        About("several fixed episodes: a list, a folder, or a function that draws them"),
     ]
     split: Annotated[
-        str | None, About('"test" shares no episode with it; "all" is every recorded day', "train")
+        str | None, About('the episodes: "train", "test" or "all" recorded days', "train")
     ]
     problem: Annotated[
-        str | None, About('the cost; also "user_friendly" or "bill"', "load_flattening")
+        str | None,
+        About('the cost: "load_flattening", "user_friendly" or "bill"', "load_flattening"),
     ]
     rho: Annotated[float | None, About("the penalty for each kWh that a car is left short")]
     priority: Annotated[
-        str | None, About('the user-friendly priority term; also "departure"', "running")
+        str | None, About('the form of the priority term: "running" or "departure"', "running")
     ]
-    chargers: Annotated[int | None, About("their number; a generated site grows to suit")]
-    slots: Annotated[int | None, About("the length of an episode; a day unless given")]
+    chargers: Annotated[int | None, About("the number of chargers; the site scales with it")]
+    slots: Annotated[int | None, About("the length of an episode; one day by default")]
     slot_minutes: Annotated[float | None, About("the length of a slot", 15)]
     forecast_slots: Annotated[
         int | None,
         About(
-            "how far ahead is observed; a day unless given. The observed price scale is the whole "
-            "episode's highest price, so a short forecast gives away a peak that it does not show"
+            "how many slots ahead are observed; one day by default. To hide prices use known, "
+            "because the observed price scale is the highest price of the whole episode"
         ),
     ]
-    action_units: Annotated[str | None, About('of full power; also "kw"', "fraction")]
-    reward: Annotated[str | None, About('minus the slot\'s part of J; also "shaped"', "cost")]
-    guard: Annotated[bool | None, About("raise requests that would strand a car", False)]
+    action_units: Annotated[str | None, About('a "fraction" of full power, or "kw"', "fraction")]
+    reward: Annotated[str | None, About('minus the slot\'s "cost", or a "shaped" reward', "cost")]
+    guard: Annotated[bool | None, About("raise a request that would leave a car short", False)]
     violation_info: Annotated[
-        bool | None, About("add to info by how far the requests break shared limits", False)
+        bool | None, About("report in info how far the requests break shared limits", False)
     ]
     render_mode: Annotated[str | None, About('"rgb_array", "human" or "ansi"')]
     min_power_kw: Annotated[Series, About("the lower limit on the chargers' sum")]
@@ -79,7 +83,7 @@ class Keywords(TypedDict, total=False):
     max_import_kw: Annotated[Series, About("a cap on the base load plus the chargers")]
     max_export_kw: Annotated[Series, About("a cap on what the site feeds in at its meter")]
     demand_charge: Annotated[float | None, About("the bill's price per kW of the episode's peak")]
-    previous_peak_kw: Annotated[float | None, About("the peak up to which that is paid already")]
+    previous_peak_kw: Annotated[float | None, About("the peak that has been paid for already")]
     carbon_price: Annotated[float | None, About("the bill's price per kg of CO₂")]
     carbon_kg_per_kwh: Annotated[Series, About("the grid's carbon intensity")]
     wear_per_kwh: Annotated[Range, About("the bill's cost of a discharged kWh; 0.03 on sites")]
@@ -90,11 +94,13 @@ class Keywords(TypedDict, total=False):
     charge_efficiency: Annotated[Range, About("the share of charging power that is stored")]
     discharge_efficiency: Annotated[Range, About("the share of stored energy that comes out")]
     taper_start: Annotated[Range, About("the state of charge from which charging slows")]
-    feeders: Annotated[Sequence[Any] | None, About("limits on groups of chargers")]
+    feeders: Annotated[
+        Sequence[Feeder | Mapping[str, Any]] | None, About("limits on groups of chargers")
+    ]
     export_price: Annotated[Series, About("what an exported kWh earns")]
-    export_share: Annotated[float | None, About("or that as a share of the price")]
-    pv_kwp: Annotated[float | None, About("solar panels that lower the base load")]
-    latitude: Annotated[float | None, About("in degrees north; their output follows the seasons")]
+    export_share: Annotated[float | None, About("the export price as a share of the price")]
+    pv_kwp: Annotated[float | None, About("the rated power of solar panels")]
+    latitude: Annotated[float | None, About("in degrees north; it gives the solar panels seasons")]
     forecast_error: Annotated[
         float | None, About("the relative error of price and base load, 24 hours ahead")
     ]
@@ -113,21 +119,21 @@ class Keywords(TypedDict, total=False):
         Mapping[str, SeriesLike] | None,
         About("your own series by name, for terms and observations"),
     ]
-    costs: Annotated[Sequence[Any] | None, About("your own or shipped terms, added to J")]
-    min_current_a: Annotated[float | None, About("a charger gives nothing, or at least this")]
-    current_step_a: Annotated[float | None, About("and only multiples of this")]
-    phases: Annotated[int | None, About("of each car; 1 up to 7.4 kW and 3 above, unless given")]
-    voltage_v: Annotated[float | None, About("of each phase; 230 unless given")]
-    grid: Annotated[
-        Sequence[Any] | PathLike | None, About("linear limits on the chargers, or their file")
+    costs: Annotated[Sequence[CostLike] | None, About("your own or shipped terms, added to J")]
+    min_current_a: Annotated[float | None, About("the lowest current of a charger that is on")]
+    current_step_a: Annotated[float | None, About("a charger's current step, in amperes")]
+    phases: Annotated[int | None, About("each car's phases; by default 1 up to 7.4 kW, else 3")]
+    voltage_v: Annotated[float | None, About("the voltage of each phase; 230 by default")]
+    grid: Annotated[Grid | None, About("linear limits on the chargers, or their file")]
+    max_phase_current_a: Annotated[
+        float | None, About("the limit on the chargers' current in each phase")
     ]
-    max_phase_current_a: Annotated[float | None, About("the chargers' limit on each phase")]
     max_import_current_a: Annotated[
         float | None,
         About("the main fuse: the limit on each phase at the meter, base load included"),
     ]
     charger_phases: Annotated[
-        Sequence[int] | None, About("the phase of each charger; 1, 2, 3, 1, ... unless given")
+        Sequence[int] | None, About("the phase of each charger; 1, 2, 3, 1, ... by default")
     ]
 
 

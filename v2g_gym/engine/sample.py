@@ -1,4 +1,4 @@
-"""What a source's episodes tell of its cars: a sample of them, and the law of their departures."""
+"""What a source's episodes tell of its cars: a sample of them, and when they tend to leave."""
 
 from typing import NamedTuple, Self
 
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def departure_law(source: Source) -> DepartureLaw:
-    """The generator's law on a fitted or described site; else one learned from the training split.
+    """The distribution of departures: a generated site's own, or one learned from training days.
 
     Raises:
         InputError: the source is a single scenario.

@@ -42,7 +42,7 @@ class Definition(NamedTuple):
     terms: dict[str, int]  # J's terms, and the part of the general form that each one is
     car: Callable[[Record, Record, float, bool], None]
     site: Callable[[Record, Record, float], None]
-    dearest_kwh: Callable[[Extremes], float]  # the most that delivering a kWh can cost
+    costliest_kwh: Callable[[Extremes], float]  # the most that delivering a kWh can cost
     usual_cost: Callable[[int], float]  # of a charger-hour, by chargers; scales shaped rewards
     shows_tariff: bool = False  # observations hold the wear, the carbon and the peak so far
 
@@ -64,7 +64,7 @@ LOAD_FLATTENING = Definition(
     car=flattening_car,
     site=flattening_site,
     # The slope of the flattening term, and of the wear of this car and those that make room.
-    dearest_kwh=lambda worst: 2 * worst.peak_load_kw + 8 * worst.wear_kw + 1,
+    costliest_kwh=lambda worst: 2 * worst.peak_load_kw + 8 * worst.wear_kw + 1,
     usual_cost=lambda chargers: 2.0 * chargers,
 )
 
@@ -93,7 +93,7 @@ USER_FRIENDLY = Definition(
     car=user_friendly_car,
     site=lambda cost, tariff, h: None,
     # Price (2), wear of this car and one that makes room (4), and that car's longer wait.
-    dearest_kwh=lambda worst: 6 + worst.priority_share * worst.horizon_hours / 2,
+    costliest_kwh=lambda worst: 6 + worst.priority_share * worst.horizon_hours / 2,
     usual_cost=lambda chargers: 0.25,
 )
 
@@ -112,8 +112,8 @@ def bill_site(cost: Record, tariff: Record, h: float) -> None:
     cost.per_peak_kw = tariff.demand_charge
 
 
-def bill_dearest_kwh(worst: Extremes) -> float:
-    """Buy it at a new peak, and move another car's kWh from the cheapest slot to the dearest."""
+def bill_costliest_kwh(worst: Extremes) -> float:
+    """Buy it at a new peak, and move another car's kWh from the cheapest slot to the costliest."""
     moving = 2 * (worst.price + worst.carbon_per_kwh + worst.wear_per_kwh)
     return 1.1 * (moving + worst.demand_per_kwh) or 1.0
 
@@ -128,7 +128,7 @@ BILL = Definition(
     },
     car=bill_car,
     site=bill_site,
-    dearest_kwh=bill_dearest_kwh,
+    costliest_kwh=bill_costliest_kwh,
     usual_cost=lambda chargers: 0.0,  # small beside rho
     shows_tariff=True,
 )

@@ -156,6 +156,6 @@ def default_rho(
         demand_per_kwh=demand_per_kwh,
         wear_per_kwh=wear_per_kwh,
     )
-    bound = min(definition.dearest_kwh(worst) / max(efficiency, 1e-12) ** 2, MAX_MAGNITUDE)
+    bound = min(definition.costliest_kwh(worst) / max(efficiency, 1e-12) ** 2, MAX_MAGNITUDE)
     step = 10 ** (np.floor(np.log10(bound)) - 1)
     return float(f"{np.ceil(bound / step) * step:.2g}")

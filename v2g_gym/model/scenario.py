@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
@@ -34,7 +34,7 @@ from v2g_gym.model.series import (
     plain,
 )
 from v2g_gym.model.session import Session, to_rows
-from v2g_gym.model.shipped_costs import check_costs, merged_costs
+from v2g_gym.model.shipped_costs import CostLike, check_costs, merged_costs
 
 FORMAT = 1
 TARIFF = ("demand_charge", "previous_peak_kw", "carbon_price")
@@ -51,7 +51,7 @@ class Scenario:
     Args:
         slot_minutes, chargers: the length of a slot, and the number of chargers.
         price: a series, per kWh. Its length is the number of slots.
-        base_load_kw: a series: the rest of the site's load, less its PV.
+        base_load_kw: a series: the rest of the site's load, minus its PV.
         problem: a `Problem`, or its fields as a dict, in which `rho` may be left out.
         sessions: a `Session`, or its fields as a dict, for each plug-in.
         min_power_kw, max_power_kw: limits on the chargers' sum, each a number or a series.
@@ -281,7 +281,7 @@ class Scenario:
         }
 
     @classmethod
-    def from_dict(cls, table: Mapping[str, Any], costs: Any = ()) -> Self:
+    def from_dict(cls, table: Mapping[str, Any], costs: Sequence[CostLike] = ()) -> Self:
         """`costs` supplies the user's functions that `table` names, and may add further terms."""
         check_format(table, FORMAT, "scenario")
         check_keys(table, ("format", "pv_kw", *_FIELDS), "scenario", required=_REQUIRED)
@@ -301,7 +301,7 @@ class Scenario:
         )
 
     @classmethod
-    def load(cls, path: PathLike, costs: Any = ()) -> Self:
+    def load(cls, path: PathLike, costs: Sequence[CostLike] = ()) -> Self:
         """Read a scenario file. `costs` is as for `from_dict`."""
         table = read_json(path)
         with located(path):

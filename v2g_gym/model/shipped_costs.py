@@ -12,6 +12,7 @@ from v2g_gym.errors import InputError, check_choice, check_keys, check_number, l
 from v2g_gym.model.costs import CarCost, Cost, Ops
 
 Term = Callable[[Any, Ops], Any]
+CostLike = Cost | str | Mapping[str, Any]  # a term, a shipped term's name, or its table
 
 
 def ageing(

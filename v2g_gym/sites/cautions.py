@@ -51,7 +51,7 @@ _OFF: dict[str, Any] = dict.fromkeys(("export_price", "max_export_kw", "latitude
 _OFF |= {"export_share": 1, "discharge_efficiency": 1, "priority": "running"}  # the rest: 0
 
 
-def idle_on_site(site: Site, shape: Shape) -> str:
+def unused_settings_warning(site: Site, shape: Shape) -> str:
     """A warning about the user's settings that change no cost, or "" if all do."""
     kinds = site.kinds_of_vehicle
     values = site.settings() | vars(shape) | {"priority": shape.problem.priority}
@@ -61,7 +61,7 @@ def idle_on_site(site: Site, shape: Shape) -> str:
         values[name] = max(ends - {_OFF.get(name, 0)}, default=None)
     values[_DISCHARGING] = any(kind["min_power_kw"][0] * kind["v2g_share"][0] for kind in kinds)
     values[_ONE_PHASE] = 1 in connections(site)[0]
-    return _idle({*site.chosen, "priority"} - {"stated_departure"}, values, shape.problem.kind)
+    return _unused({*site.chosen, "priority"} - {"stated_departure"}, values, shape.problem.kind)
 
 
 def connections(site: Site) -> tuple[set[int], set[float]]:
@@ -74,7 +74,7 @@ def connections(site: Site) -> tuple[set[int], set[float]]:
     return phases, voltages_v
 
 
-def idle_on_scenario(scenario: Scenario, keywords: Mapping[str, Any]) -> str:
+def unused_keywords_warning(scenario: Scenario, keywords: Mapping[str, Any]) -> str:
     """The same about the `keywords` that have been applied to a scenario."""
     rows = scenario.rows
     cars = rows[rows["stationary"] == 0]
@@ -87,10 +87,10 @@ def idle_on_scenario(scenario: Scenario, keywords: Mapping[str, Any]) -> str:
         _ONE_PHASE: bool((phases_of(cars) == 1).any()),
         _STATEMENT: bool((cars["stated_departure"] != cars["departure"]).any()),
     }
-    return _idle(keywords, {**keywords, **vars(scenario), **found}, scenario.problem.kind)
+    return _unused(keywords, {**keywords, **vars(scenario), **found}, scenario.problem.kind)
 
 
-def _idle(chosen: Iterable[str], values: Mapping[str, Any], problem: str) -> str:
+def _unused(chosen: Iterable[str], values: Mapping[str, Any], problem: str) -> str:
     def is_on(name: str) -> bool:
         value = values.get(name)
         if isinstance(value, int | float | str):

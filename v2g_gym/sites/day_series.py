@@ -87,11 +87,10 @@ class KnownSeries:
     ) -> None:
         self._site, self._shape, self._rows = site, shape, kernel_rows(shape.own_series)
         self._starts, h = starts if dated else (), shape.slot_minutes / 60
-        self._slots, self._before = shape.knowledge.past_needed(h), {}
-        self._forecasts = {
-            self._rows[name]: tables.get(
-                f"known.{name}.forecast", tables.get("known.price.forecast")
-            )
+        self._slots, given = shape.knowledge.past_needed(h), shape.knowledge.rules
+        self._before: dict[str, np.ndarray] = {}
+        self._forecasts = {  # the export price may have the price's rule
+            self._rows[name]: tables[f"known.{name if name in given else 'price'}.forecast"]
             for name, rule in shape.rules.items()
             if rule.forecast == OWN
         }

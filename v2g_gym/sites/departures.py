@@ -1,7 +1,7 @@
-"""The law of a car's true departure, given what is observed of it on arrival.
+"""The distribution of a car's true departure, given what is observed of it on arrival.
 
 For generated cars it is the generator's own posterior, so each class mirrors a function of
-`kernel/traffic.py`. `engine.sample.departure_law` picks the law of a source of episodes.
+`kernel/traffic.py`. `engine.sample.departure_law` picks the one for a source of episodes.
 """
 
 import math
@@ -17,8 +17,8 @@ from v2g_gym.sites.fleets import Fleet
 _SCORES = np.linspace(-SPREAD, SPREAD, 601)
 _NORMAL = np.array([NormalDist().cdf(score) for score in _SCORES])
 _NEED_KWH = 1e-4  # what an observation resolves; a wider window would blur the tables' end atoms
-_UNLIKELY = 1e-10  # for evidence that the law rules out, which is then ignored
-_LIKE_STAY = 0.1  # stated stays that differ by this share are as alike as arrivals an hour apart
+_UNLIKELY = 1e-10  # for evidence that should be impossible, which is then ignored
+_SIMILAR_STAY = 0.1  # stated stays that differ by this share count like arrivals an hour apart
 MOST_LEARNED = 5_000  # sessions of a `LearnedLaw`, which takes a pass over them for each car
 _CELLS = 50_000  # cars × slots at a time
 
@@ -176,7 +176,7 @@ class FleetLaw(GeneratedLaw):
 
 
 class LearnedLaw(DepartureLaw):
-    """From training sessions: the errors of those that came at a like hour and stated a like stay.
+    """From training sessions: the errors of those with a similar arrival and stated stay.
 
     It is a kernel estimate, in which all sessions together count as one more such neighbour.
     """
@@ -196,7 +196,7 @@ class LearnedLaw(DepartureLaw):
         odds, stated = [], cars["stated_departure"] - cars["arrival"]
         for hour, log_stay, slots in zip(*self._features(cars, week_hour), stated, strict=True):
             hours_apart = (self._hour - hour + 12) % 24 - 12
-            apart = np.hypot(hours_apart, (self._log_stay - log_stay) / _LIKE_STAY)
+            apart = np.hypot(hours_apart, (self._log_stay - log_stay) / _SIMILAR_STAY)
             weights = np.exp(-(apart**2) / 2) + 1 / len(apart)
             stays = np.maximum(slots + self._longer, 1)
             odds.append(np.bincount(stays - 1, weights, self.longest_slots)[: self.longest_slots])

@@ -50,7 +50,7 @@ SERIES = _record(SERIES_SHAPES)
 
 
 @dataclass(frozen=True)
-class Figures:
+class FittedParameters:
     chargers: int  # the base load is that of so many
     traffic: np.ndarray  # (1,) TRAFFIC
     price: np.ndarray  # (1,) SERIES
@@ -74,6 +74,9 @@ class Figures:
             late = _array(late, "stated_late_hours", (SESSION_QUANTILES,))
         chargers = check_integer(table["fitted_chargers"], "fitted_chargers", 1, MAX_CHARGERS)
         return cls(chargers, traffic, price, load_kw, late)
+
+
+Figures = FittedParameters  # pickles of earlier releases have this name
 
 
 def _array(values: Any, name: str, shape: tuple[int, ...], part: str = "") -> np.ndarray:

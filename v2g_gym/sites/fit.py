@@ -156,7 +156,7 @@ def _fit_traffic(
 
 
 def _daily_rates(counts: pd.Series) -> np.ndarray:
-    """Quantiles of a day's expected arrivals: the counts, less their own Poisson scatter."""
+    """Quantiles of a day's expected arrivals: the counts, without their own Poisson scatter."""
     chances = norm.cdf(np.linspace(-1, 1, fig.TRAFFIC_QUANTILES) * TRAFFIC_SPAN)
     mean, variance = counts.mean(), counts.var(ddof=0)
     kept = np.sqrt(1 - mean / variance) if variance > mean else 0.0

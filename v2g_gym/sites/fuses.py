@@ -29,7 +29,8 @@ def fuse_limits(settings: Mapping[str, Any], chargers: int, voltage_v: float) ->
     At the meter, each phase also carries a third of the base load.
     """
     chargers_a, meter_a = (check_current(settings.get(name), name) for name in FUSES)
-    phases, limits = settings.get("charger_phases"), []
+    phases = settings.get("charger_phases")
+    limits: list[GridLimit] = []
     if chargers_a is not None or meter_a is None:
         limits += phase_limits(chargers_a, phases, chargers, voltage_v)
     for limit in () if meter_a is None else phase_limits(meter_a, phases, chargers, voltage_v):

@@ -18,7 +18,7 @@ from v2g_gym.model.scenario import TARIFF, Scenario, week_hour
 from v2g_gym.model.session import Session
 from v2g_gym.model.shipped_costs import check_costs, merged_costs
 from v2g_gym.sites.battery import check_battery
-from v2g_gym.sites.cautions import grid_without_room, idle_on_scenario, unused_rules_warning
+from v2g_gym.sites.cautions import grid_without_room, unused_keywords_warning, unused_rules_warning
 from v2g_gym.sites.fuses import FUSES, check_current, fuse_limits, fuses_of
 from v2g_gym.sites.knowledge import Knowledge, check_known
 from v2g_gym.sites.limit_tables import expand_feeders, follow_the_clock, with_profiles
@@ -41,7 +41,7 @@ _FOR_SITES = {
     "latitude": "give the scenario a pv_kw series instead",
     "export_share": "give the scenario an export_price series instead",
 }
-# These can make a kWh dearer than the default rho of the scenario without them allows for.
+# These can make a kWh cost more than the scenario's default rho, which is then raised.
 _RAISE_RHO = {*TARIFF, "carbon_kg_per_kwh", "wear_per_kwh", "battery", "max_power_kw"}
 
 
@@ -103,7 +103,7 @@ class Overrides:
         """Log the keywords that cannot affect a scenario that has them, or seem mistaken."""
         applied = source.fixed
         cars_kw = applied.chargers * applied.rows["max_power_kw"].max(initial=0)
-        warnings = [idle_on_scenario(applied, self._given), *doubts(self._given, cars_kw)]
+        warnings = [unused_keywords_warning(applied, self._given), *doubts(self._given, cars_kw)]
         warnings.append(unused_rules_warning(source.shape, applied.carbon_kg_per_kwh is not None))
         if "grid" in self._given:
             warnings.append(grid_without_room(applied.grid, applied.base_load_kw))
@@ -138,7 +138,9 @@ class Overrides:
         kept = {**scenario.series} if own else {}  # as with costs, an empty table removes all
         new = {} if own is scenario.series else own
         gone = {*given, *new, *scenario.series.keys() - kept.keys()}
-        past = {name: values for name, values in scenario.past.items() if name not in gone}
+        past: dict[str, Any] = {
+            name: values for name, values in scenario.past.items() if name not in gone
+        }
         changes = {name: on_scenario(series, name, scenario) for name, series in given.items()}
         kept |= {name: on_scenario(one, f"series.{name}", scenario) for name, one in new.items()}
         slots = self.knowledge.past_needed(scenario.slot_hours)

@@ -40,7 +40,7 @@ from v2g_gym.sites.source import content_digest
 from v2g_gym.sites.vehicles import BATTERY, Range, check_vehicles
 
 if TYPE_CHECKING:
-    from v2g_gym.sites.figures import Figures
+    from v2g_gym.sites.figures import FittedParameters
     from v2g_gym.sites.recording import Recording
 
 HIDDEN = "hidden"  # as `stated_departure`: the drivers state nothing
@@ -102,7 +102,7 @@ class Site:
     pv_kwp: float = 0.0
     forecast_error: float = 0.0
     stated_departure: bool | float | str = False
-    figures: "Figures | None" = None
+    figures: "FittedParameters | None" = None
     recording: "Recording | None" = None
     fleets: Sequence[Fleet] = ()
     timezone: str | None = None

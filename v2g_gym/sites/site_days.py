@@ -156,7 +156,7 @@ class SiteSource(Source):
         return (np.min if name == "min_power_kw" else np.max)(self._tables[name], axis=0)
 
     def _describe(self, knowledge: Knowledge) -> Shape:
-        site, cars, wiring = self.site, self.traffic.dearest_cars(), self._wiring
+        site, cars, wiring = self.site, self.traffic.costliest_cars(), self._wiring
         tariff = site.tariff(self._slots * self._slot_minutes / 60)
         units = np.concatenate([cars, self._batteries])
         most_kw = site.chargers * full_power_kw(cars).max() + full_power_kw(self._batteries).sum()
@@ -207,7 +207,7 @@ class SiteSource(Source):
         load_kw = load_kw - self._possible("pv")
         load_kw = np.array([load_kw, load_kw - site.pv_kwp])
         warnings = [
-            cautions.idle_on_site(site, shape),
+            cautions.unused_settings_warning(site, shape),
             cautions.unused_rules_warning(shape, site.carbon_kg_per_kwh is not None),
             cautions.repeating_days(site, self.split or ""),
             cautions.grid_without_room(shape.grid, load_kw),

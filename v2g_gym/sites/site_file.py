@@ -111,7 +111,7 @@ def _from_figures(table: dict[str, Any], name: str) -> Site:
     check_format(table, figures.FORMAT, "figures")
     check_keys(table, figures.REQUIRED + figures.OPTIONAL, "figures", required=figures.REQUIRED)
     check_keys(table["site"], SETTINGS, "site", required=["chargers"])
-    return Site(name, **table["site"], figures=figures.Figures.from_dict(table))
+    return Site(name, **table["site"], figures=figures.FittedParameters.from_dict(table))
 
 
 def _from_tables(table: Mapping[str, Any], folder: Path, name: str) -> Site:

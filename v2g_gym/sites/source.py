@@ -174,12 +174,12 @@ class FixedSource(Source):
         episodes["forecast_seed"][envs] = keys >> 11 if seed is None else seed
         if state.known is not None:
             known, rows = st.Known(*state.known), kernel_rows(self.shape.own_series)
-            arrays = state.series, known.past, known.forecasts
-            for array, named in zip(
-                arrays, (scenario.series, self._past, self._forecasts), strict=True
-            ):
-                for name, values in named.items():
-                    array[envs, rows[name]] = values
+            for name, values in scenario.series.items():
+                state.series[envs, rows[name]] = values
+            for name, values in self._past.items():
+                known.past[envs, rows[name]] = values
+            for name, forecast in self._forecasts.items():
+                known.forecasts[envs, rows[name]] = forecast
 
     def scenario(self, state: st.State, env: int) -> Scenario:
         return self.fixed
@@ -190,21 +190,21 @@ def _past_of(scenario: Scenario, shape: Shape) -> dict[str, np.ndarray]:
     slots, past = shape.knowledge.past_needed(scenario.slot_hours), {}
     if not slots:
         return {}
-    now = {name: getattr(scenario, name) for name in BUILT_IN_SERIES} | {**scenario.series}
-    for name, values in now.items():
+    now: dict[str, Any] = {name: getattr(scenario, name) for name in BUILT_IN_SERIES}
+    for name, values in {**now, **scenario.series}.items():
         given = scenario.past.get(name)
         if name == "export_price" and values is None:
             values, given = scenario.price, scenario.past.get("price")
         values = NO_LIMIT.get(name, 0.0) if values is None else values
         given = values if given is None and isinstance(values, float) else given
-        length, read = np.size(given) * (given is not None), shape.past_read(name)
+        length, read = 0 if given is None else np.size(given), shape.past_read(name)
         if length < read and not isinstance(given, float):
             raise InputError(
                 f"the scenario's past has {length} values of {name}, but known and past_slots need "
                 f"the last {read}; add them with scenario.replace(past={{{name!r}: ...}}), or "
                 'leave out past_slots and give known another forecast, such as "last"'
             )
-        given = np.atleast_1d(values[0] if given is None else given)[-slots:]
+        given = np.ravel(values)[:1] if given is None else np.ravel(given)[-slots:]
         past[name] = np.pad(given, (slots - len(given), 0), "edge")
     return past
 

@@ -72,7 +72,7 @@ class Traffic(ABC):
             "drivers' error in hours, such as 1.5"
         )
 
-    def dearest_cars(self) -> np.ndarray:
+    def costliest_cars(self) -> np.ndarray:
         """For each kind of vehicle, the session for which a kWh can cost most."""
         vehicles, cars = self._vehicles, np.zeros(len(self._vehicles), SESSION_ROW)
         for name in ("max_power_kw", "degradation", "priority_weight", "wear_per_kwh"):
