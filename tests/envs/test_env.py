@@ -11,7 +11,6 @@ import joblib
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from stable_baselines3.common.env_checker import check_env as check_sb3_env
 
 import v2g_gym
 from tests.scenarios import CASES, case, play, play_randomly, small
@@ -31,6 +30,8 @@ from v2g_gym.engine.keywords import keyword_table
 )
 def test_checkers_pass_without_a_warning(keywords):
     check_env(gym.make("V2G-v0", **keywords).unwrapped, skip_render_check=bool(keywords))
+    from stable_baselines3.common.env_checker import check_env as check_sb3_env
+
     check_sb3_env(gym.make("V2G-v0", **keywords), warn=True)
 
 

@@ -5,12 +5,13 @@ import math
 import pickle
 from types import SimpleNamespace
 
+import cvxpy as cp
 import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given
 
-from baselines import solve
+from baselines import evaluate, solve
 from tests import reference
 from tests.scenarios import any_scenarios, play, play_randomly, play_schedule, small
 from v2g_gym import CarCost, InputError, Scenario, SiteCost, shipped_cost
@@ -50,6 +51,26 @@ def by_loops(scenario, power):
         fields |= {"base_load_kw": base, "price": d["price"][t], "hour": t * h % 24}
         totals["of_site"] += of_site(SimpleNamespace(**fields, **shared), SCALAR_OPS)
     return totals
+
+
+@given(any_scenarios)
+def test_terms_read_the_hour_and_the_series_of_their_slot(plain):
+    terms = [
+        CarCost("timed", lambda car, ops: car.series["event"] * car.hour * car.power_kw),
+        SiteCost(
+            "called", lambda site, ops: (site.series["event"] + site.series["flat"]) * site.load_kw
+        ),
+    ]
+    event = np.sin(np.arange(plain.slots))
+    day = plain.replace(costs=terms, series={"flat": 3, "event": event})
+    _, power, infos, _ = play_randomly(day)
+    for t, info in enumerate(infos):
+        hour, total_kw = t * day.slot_hours % 24, power[t].sum()
+        assert info["timed"] == pytest.approx(event[t] * hour * total_kw, abs=1e-9)
+        assert info["called"] == pytest.approx((event[t] + 3) * (day.base_load_kw[t] + total_kw))
+    best = solve(day)
+    assert -play_schedule(day, best.power_kw)[0] == pytest.approx(best.cost, abs=1e-6)
+    assert best.lower_bound <= -play_randomly(day)[0] + 1e-6 + 1e-9 * abs(best.cost)
 
 
 @given(any_scenarios)
@@ -174,12 +195,14 @@ def test_no_term_is_lost_by_accident():
         gym.make("V2G-v0", scenario=day).reset(options={"scenario": small({})})
 
 
-def paid(name, schedule, car=None, **parameters):
-    day = small(car or {}, costs=[shipped_cost(name, **parameters)])
-    return sum(info[name] for info in play_schedule(day, np.c_[schedule])[2])
+def paid(name, schedule, car=None, minutes=60, series=None, **parameters):
+    costs = [shipped_cost(name, **parameters)]
+    day = small(car or {}, costs=costs, slot_minutes=minutes, series=series or {})
+    return sum(info[name] for info in play_schedule(day, np.c_[list(schedule)])[2])
 
 
-def test_ageing_is_the_slope_of_the_published_loss():
+@pytest.mark.parametrize("minutes", [15, 60])
+def test_ageing_is_the_slope_of_the_published_loss(minutes):
     """At 50% the cell has 3.70 V. A battery of 60 kWh costs 7,800 and is spent at a loss of 30%."""
 
     def loss(days, full_cycles):
@@ -187,10 +210,11 @@ def test_ageing_is_the_slope_of_the_published_loss():
         beta = 7.348e-3 * (3.70 - 3.667) ** 2 + 7.6e-4 + 4.081e-3 * 0.4
         return 7800 / 0.3 * (alpha * days**0.75 + beta * math.sqrt(2 * 2.15 * full_cycles))
 
-    resting, cycling = (paid("ageing", [kw, -kw, -kw, kw], {"initial_kwh": 30}) for kw in (0, 3))
-    assert resting == pytest.approx(loss(1460 + 1 / 6, 300) - loss(1460, 300), rel=0.02)
-    assert cycling - resting == pytest.approx(loss(1460, 300.1) - loss(1460, 300), rel=0.01)
-    assert paid("ageing", [0] * 4, {"initial_kwh": 57}) > 1.5 * resting
+    half_full, h = {"initial_kwh": 30}, minutes / 60
+    resting, cycling = (paid("ageing", [kw, -kw, -kw, kw], half_full, minutes) for kw in (0, 3))
+    assert resting == pytest.approx(loss(1460 + h / 6, 300) - loss(1460, 300), rel=0.02)
+    assert cycling - resting == pytest.approx(loss(1460, 300 + h / 10) - loss(1460, 300), rel=0.01)
+    assert paid("ageing", [0] * 4, {"initial_kwh": 57}, minutes) > 1.5 * resting
 
 
 def test_fairness_stops_one_car_being_drained_for_another():
@@ -214,6 +238,65 @@ def test_the_ceiling_and_the_surplus_on_paper():
     schedule = [10, 10, 0, -5]  # from 20 to 30, 40, 40 and 35 kWh, with a target of 30
     assert paid("soc_ceiling", schedule, soc=0.5, weight=0.01) == pytest.approx(10 * (10 + 10 + 5))
     assert paid("surplus_value", schedule, value_per_kwh=0.2) == pytest.approx(-1)
+
+
+def test_the_ceiling_and_the_reserve_count_quarter_hours():
+    schedule = [8, 8, 0, -4]  # from 20 to 22, 24, 24 and 23 kWh; rho is 1,000
+    above = paid("soc_ceiling", schedule, minutes=15, soc=0.375, weight=0.01)  # 22.5 kWh
+    assert above == pytest.approx(10 * (1.5 + 1.5 + 0.5) / 4)
+    assert paid("reserve", schedule, minutes=15, soc=0.4) == pytest.approx(1000 * (2 + 1) / 4)
+    assert paid("reserve", schedule, {"stationary": True}, minutes=15, soc=0.4) == 0
+
+
+def test_the_measures_count_quarter_hours():
+    day = small({}, kind="bill", price=[0.2, 0.4, 0.2, 0.2], slot_minutes=15, max_power_kw=6)
+    row = evaluate({"full": lambda _: [1.0]}, 1, scenario=day, progress=False)["full"]
+    assert row["violation_kwh"] == pytest.approx(4 * (10 - 6) / 4)
+    assert row["meter_bill"] == pytest.approx((10 + 6) * 1.0 / 4)
+
+
+def test_frequency_reserve_on_paper():
+    def income(car, schedule=(8, -4, 0, 0), price=(1, 2, 3, -5), **parameters):
+        return -paid("frequency_reserve", schedule, car, 15, {"reserve_price": price}, **parameters)
+
+    assert income({}) == pytest.approx((2 * 1 + 6 * 2 + 10 * 3) / 4)  # within ±10 kW
+    assert income({"min_power_kw": 0}, [8, 4, 0, 0]) == pytest.approx((2 * 1 + 4 * 2) / 4)
+    # 1, 2 and 2 kWh below the capacity, and then 3, 2 and 2 kWh above the minimum.
+    assert income({"initial_kwh": 57}) == pytest.approx((2 * 1 + 4 * 2 + 4 * 3) / 4)
+    assert income({"initial_kwh": 6}, hold_hours=2) == pytest.approx((1.5 + 1 * 2 + 1 * 3) / 4)
+    for lossy, headroom_kw in (({"initial_kwh": 58}, 2 / 0.8), ({"initial_kwh": 7}, 2 * 0.5)):
+        lossy |= {"charge_efficiency": 0.8, "discharge_efficiency": 0.5}
+        assert income(lossy, [0] * 4, 1, hold_hours=1) == pytest.approx(headroom_kw)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_optimum_with_reserve_equals_a_program_with_a_variable_for_it(seed):
+    price, offer = np.random.default_rng(seed).uniform(0.05, 0.4, (2, 8))
+    car = {"departure": 8, "initial_kwh": 50, "target_kwh": 58}
+    fields = {
+        "slot_minutes": 15,
+        "series": {"reserve_price": offer},
+        "costs": ["frequency_reserve"],
+    }
+    day = small(car, kind="bill", price=price, **fields)
+    u, held = cp.Variable(8), cp.Variable(8)
+    e = 50 + cp.cumsum(u) / 4
+    limits = [held >= 0, cp.abs(u) + held <= 10, e + held / 2 <= 60, e - held / 2 >= 5, e[-1] >= 58]
+    theirs = cp.Problem(cp.Minimize((price @ (10 + u) - offer @ held) / 4), limits).solve("HIGHS")
+    best = solve(day)
+    assert best.exact and best.cost == pytest.approx(theirs, abs=1e-6)
+    assert play_schedule(day, best.power_kw)[0] == pytest.approx(-theirs, abs=1e-6)
+
+
+def test_series_are_stored_and_a_missing_one_is_named(tmp_path):
+    day = small({}, series={"event_price": [0, 2, 2, 0], "flat": 1})
+    day.save(tmp_path / "day.json")
+    assert Scenario.load(tmp_path / "day.json") == day != day.replace(series={"flat": 1})
+    with pytest.raises(InputError, match="'frequency_reserve'.*give series={'reserve_price': ...}"):
+        play_randomly(day, costs=["frequency_reserve"])
+    with pytest.raises(InputError, match=r"has the series \[\], not \['event_price', 'flat'\]"):
+        gym.make("V2G-v0", scenario=day).reset(options={"scenario": small({})})
+    assert not gym.make("V2G-v0", scenario=day, series={}).unwrapped.scenario.series
 
 
 def test_powers_that_cancel_count_as_idle():

@@ -3,7 +3,6 @@ import dataclasses
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 
 from tests import reference
@@ -78,6 +77,7 @@ def test_shows_each_chargers_steps_and_each_grid_limits_room(scenario):
         assert view.grid_room[:slots, row, 0] == pytest.approx(room, rel=1e-4)
         for t in range(slots):
             assert ahead[t, row] == pytest.approx([*room[t:], *[room[-1]] * (t + 1)], **close)
+    torch = pytest.importorskip("torch")
     in_torch = layout.decode(torch.tensor(seen, dtype=torch.float64))
     np.testing.assert_allclose(in_torch.grid_room, view.grid_room)
 
@@ -122,6 +122,7 @@ def test_clock_runs_through_midnight_on_sunday():
 
 
 def test_torch_decodes_like_numpy():
+    torch = pytest.importorskip("torch")
     env = gym.make("V2G-v0", site="realistic")
     seen = play(env, lambda _: np.ones(25), seed=2)[3]
     layout = env.observation_space.layout

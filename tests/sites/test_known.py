@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from baselines import POLICIES, evaluate, make_policy, solve
 from tests.scenarios import PHYSICS, play, random_scenario, seeds, small, with_extras, with_options
-from v2g_gym import InputError, Scenario
+from v2g_gym import InputError, Scenario, SiteCost
 from v2g_gym.env import V2GEnv
 from v2g_gym.model.series import BUILT_IN_SERIES
 from v2g_gym.sites import load_site
@@ -113,7 +113,8 @@ def twins(seed):
     day = with_extras(random_scenario(seed, PHYSICS[:4], most_slots=12), seed, rng.random() < 0.7)
     day = with_options(day, seed, ["export_cap"]).replace(slot_minutes=240, forecast_seed=0)
     slots, slot = day.slots, int(rng.integers(day.slots))
-    day = day.replace(series={"event": rng.uniform(0, 1, slots)})
+    event = SiteCost("event", lambda site, ops: site.series["event"] * ops.pos(site.chargers_kw))
+    day = day.replace(series={"event": rng.uniform(0, 1, slots)}, costs=[event])
     fields = {name: getattr(day, name) for name in BUILT_IN_SERIES} | {**day.series}
     fields = {
         name: values + np.zeros(slots) for name, values in fields.items() if values is not None

@@ -1,6 +1,7 @@
 """The manual's table of options and parts, walked on a tiny site: each cell does what it says."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -22,6 +23,7 @@ CELLS = [(part, *cell) for part, *row in ROWS for cell in zip(HEAD[1:], row, str
 CARS = {"cars": 3, "arrival": "14:00", "departure": {"mean": "06:00", "sd_hours": 1}}
 SITE = {"fleet": [CARS | {"energy_kwh": [14, 20]}], "day_starts": "12:00", "base_load": 2}
 SITE["prices"] = {"daily": {"08:00": 0.4, "22:00": 0.1, "02:00": 0.2}}
+DRIVERS = {"site": "workplace", "chargers": 3}  # here the shipped agent knows how drivers err
 PLAIN = {"site": SITE, "slot_minutes": 120, "problem": "bill"}
 STEPS = {"min_current_a": 6, "current_step_a": 1}
 CABLE = {"grid": [{"name": "cable", "weights": [1, 0.5, 0.8], "max": 5}]}
@@ -36,7 +38,9 @@ OPTIONS = {
         "feeders": [{"chargers": [0, 1], "max_power_kw": 4}],
     },
     "Losses": {"charge_efficiency": 0.9, "discharge_efficiency": 0.9, "taper_start": 0.8},
-    "Uncertainty": {"forecast_error": 0.2, "stated_departure": 2},
+    "Forecasts": {"forecast_error": 0.2, "known": {"price": {"ahead_hours": 0}}},
+    "Unreliable drivers": {"stated_departure": 2},
+    "Hidden departures": {"stated_departure": "hidden"},
     "Own costs": {"costs": [NIGHT]},
     "Charger steps": STEPS,
     "Grid limits": CABLE,
@@ -53,9 +57,9 @@ def cost_of(scenario, power_kw):
     return reference.cost(scenario.replace(costs=()), power_kw) + own
 
 
-def play(env, act=None):
+def play(env, act=None, seed=0):
     """An episode whose return must be −J. Returns J, and how far the env corrected the requests."""
-    observation, _ = env.reset(seed=0)
+    observation, _ = env.reset(seed=seed)
     env.action_space.seed(0)
     scenario, rewards, infos = env.unwrapped.scenario, [], []
     for _ in range(scenario.slots):
@@ -92,9 +96,12 @@ def guard(keywords):
     assert play(guarded, drain)[0] < 0.7 * play(V2GEnv(**keywords), drain)[0]
 
 
-def views(keywords):
-    for control in ("site", "charger"):
-        play(gym.make("V2GLearn-v0", control=control, reward="cost", **keywords))
+def views(name):
+    def check(keywords):
+        for control in ("site", "charger"):
+            play(gym.make(name, control=control, reward="cost", **keywords))
+
+    return check
 
 
 def multi_agent(keywords):
@@ -133,25 +140,50 @@ def allowed_gap(keywords):
     return 0.25 if {*STEPS, *CABLE} <= keywords.keys() else 0.05  # there, the search is a heuristic
 
 
+def regret(env, act, episodes):
+    """The mean cost above the optimum's, and the most by which the env corrected a request."""
+    regrets, corrected_kw = [], []
+    for seed in range(episodes):
+        getattr(act, "reset", lambda: None)()
+        cost, most_kw = play(env, act, seed)
+        regrets.append(cost - solve(env.scenario).cost)
+        corrected_kw.append(most_kw)
+    return np.mean(regrets), max(corrected_kw)
+
+
 def mpcs(keywords):
     """With all known they reach the optimum, so they plan with the option."""
-    env = first_episode(keywords)
-    best, usual = solve(env.scenario), play(env, make_policy("uncontrolled", env))[0]
-    unknown = keywords.keys() & {"stated_departure", "demand_charge"}  # the peak before cars come
+    if "stated_departure" in keywords:
+        mpcs_with_drivers(keywords)
+        return
+    if "demand_charge" in keywords:  # or the battery cannot know what peak the cars will set
+        keywords = keywords | {"site": SITE | {"day_starts": "14:00"}}
+    env = V2GEnv(**keywords)
+    usual = regret(env, make_policy("uncontrolled", env), 1)[0]
     for name in ("mpc", "mpc_expected", "mpc_survival"):
-        cost, corrected_kw = play(env, make_policy(name, env))
-        assert corrected_kw < 0.01
-        assert unknown or cost - best.cost < allowed_gap(keywords) * (usual - best.cost)
+        lost, corrected_kw = regret(env, make_policy(name, env), 1)
+        assert corrected_kw < 0.01 and lost < allowed_gap(keywords) * usual
+
+
+def mpcs_with_drivers(keywords):
+    """Plain MPC believes the shown departures. The other two hedge against them, and gain."""
+    env = V2GEnv(**keywords | DRIVERS)
+    names = "mpc", "mpc_expected", "mpc_survival"
+    trusting, *hedging = (regret(env, make_policy(name, env), 8) for name in names)
+    assert all(lost < 0.3 * trusting[0] and corrected_kw < 0.01 for lost, corrected_kw in hedging)
 
 
 def shipped_agent(keywords):
     pytest.importorskip("torch")
     from agents import load_policy
 
+    name, rival, episodes = "agent", "uncontrolled", 1
+    if "stated_departure" in keywords:
+        name, rival, episodes, keywords = "agent_realistic", "mpc", 8, keywords | DRIVERS
     env = V2GEnv(**keywords)
-    agent = load_policy("agent", env)
-    cost, _ = play(env, lambda observation: agent.predict(observation)[0])
-    assert "stated_departure" in keywords or cost < play(env, make_policy("uncontrolled", env))[0]
+    agent = load_policy(name, env)
+    lost = regret(env, lambda observation: agent.predict(observation)[0], episodes)[0]
+    assert lost < regret(env, make_policy(rival, env), episodes)[0]
 
 
 def bptt(keywords):
@@ -176,11 +208,13 @@ def bound(keywords):
 
 def set_points(keywords):
     """From the state in which the cars have just come, MPC's plan is the optimum."""
-    keywords = {**keywords, "forecast_error": 0, "stated_departure": False}
+    keywords = {**keywords, "forecast_error": 0}
     day = first_episode(keywords).scenario
+    day = day.replace(sessions=[replace(car, stated_departure=None) for car in day.sessions])
     cars = [
         {
             **{"charger": car.charger, "capacity_kwh": car.capacity_kwh},
+            "arrival": "14:00",
             "soc": car.initial_kwh / car.capacity_kwh,
             "target_soc": car.target_kwh / car.capacity_kwh,
             "departure": f"{(12 + 2 * car.departure) % 24}:00",
@@ -196,10 +230,10 @@ def set_points(keywords):
 
 
 PARTS = {
-    **{"Environments": environments, "Guard": guard, "Learning views": views},
+    **{"Environments": environments, "Guard": guard, "`V2GLearn-v0`": views("V2GLearn-v0")},
     **{"Multi-agent": multi_agent, "CVXPY solver": solver("cvxpy")},
     **{"Structured solver": solver("structured"), "Rules": rules, "MPCs": mpcs},
-    **{"Shipped agent": shipped_agent, "`bptt`": bptt, "Drivers' bound": bound},
+    **{"Shipped agent": shipped_agent, "`bptt`": bptt, "Driver bound": bound},
     "`plan`": set_points,
 }
 
@@ -212,7 +246,7 @@ def test_the_table_has_every_part_and_option():
 def test_a_cell(part, option, cell, caplog):
     keywords = PLAIN | OPTIONS[option]
     if cell == "refuses":
-        with pytest.raises(InputError, match="cost|step|grid"):
+        with pytest.raises(InputError, match="cost|step|grid|past_slots"):
             PARTS[part](keywords)
         return
     outcome = PARTS[part](keywords)
