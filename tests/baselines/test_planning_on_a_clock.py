@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from baselines import Policy, make_policy, plan, solve
-from v2g_gym import Scenario, Session
+from v2g_gym import CarCost, Scenario, Session
 from v2g_gym.data import read_prices
 from v2g_gym.env import V2GEnv
 
@@ -257,10 +257,14 @@ def test_the_past_and_the_hour_are_right_after_a_clock_change():
     assert view.past[0] == pytest.approx([0.1, 0.1, 0.3], rel=1e-4)
 
 
-def test_the_users_own_series_is_on_the_plans_clock():
-    series = {"event": {"daily": {"20:00": 2, "21:00": 0}}}
-    view = observed(cars=[CAR], now="2025-03-04 19:00", series=series, **BILL)
-    assert view.own_series[0, :3] == pytest.approx([0, 2, 0], rel=1e-4)
+def test_a_term_reads_the_users_own_series_on_the_plans_clock():
+    def event(car, ops):
+        return car.hours * car.series["event"] * ops.pos(car.power_kw)
+
+    own = {"series": {"event": {"daily": {"03:00": 0, "04:00": 2}}}}
+    own["costs"] = [CarCost("event", event)]
+    result = plan("mpc", cars=[CAR | {"need_kwh": 10}], now="2025-03-04 19:00", **BILL, **own)
+    assert by_hour(result) == {"Wed 03": 10}
 
 
 @pytest.mark.parametrize("policy", ["steady_rate", "mpc_survival"])
