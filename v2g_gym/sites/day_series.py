@@ -8,6 +8,7 @@ import numpy as np
 
 from v2g_gym.kernel import draw
 from v2g_gym.kernel import state as st
+from v2g_gym.limits import MAX_SLOTS
 from v2g_gym.model.series import SITE_LIMITS
 from v2g_gym.sites.knowledge import OWN, kernel_rows
 from v2g_gym.sites.series import NO_LIMIT, before_start
@@ -127,4 +128,5 @@ class KnownSeries:
     ) -> dict[str, np.ndarray]:
         """`Scenario.past`, for those of its `fields` that have a value for each slot."""
         varying = (name for name in self._rows if isinstance(fields.get(name), np.ndarray))
-        return {name: known.past[env, self._rows[name]] for name in varying if self._slots}
+        past = known.past[env, :, -MAX_SLOTS:]
+        return {name: past[self._rows[name]] for name in varying if self._slots}
