@@ -2,8 +2,8 @@
 
 A plan for the mean number of arrivals sees no harm in waiting until a limit is just full. But a
 busy day then leaves cars short or raises the peak, which costs far more than waiting saves. So
-every car gets its steady rate in each sampled future, and the risk of a slot is the expected
-share of all energy that exceeds a limit then.
+every car gets its steady rate in each sampled future, and the price grows with the excess share:
+the share of all energy that then exceeds a limit.
 """
 
 from collections.abc import Iterator
@@ -16,9 +16,12 @@ from baselines.optimum.car_slots import CarSlots
 from baselines.optimum.site_slots import SiteSlots
 from v2g_gym.model.charger import phases_of
 
-# What a waiting kWh pays at a risk of 1. Both were tuned on training episodes.
-SHORTFALL_WEIGHT = 3.0  # times the loss from an undelivered kWh
-PEAK_WEIGHT = 0.5  # times the demand charge of a kW
+# These were tuned on training episodes. A ramp is (excess shares, values), as for `np.interp`.
+# The part of an undelivered kWh's loss that a waiting kWh pays. Planning removes a small excess.
+LOSS_RAMP = (0.04, 0.11), (0.0, 0.4)
+# The hedge fades where even the mean future is crowded, since the plan itself then hurries.
+FADING_RAMP = (0.0, 0.22), (1.0, 0.1)
+PEAK_WEIGHT = 0.5  # a waiting kWh pays this, times the excess share, times the demand charge
 _NOISE_KW = 1e-6
 
 
@@ -32,21 +35,24 @@ def price_waiting(cars: CarSlots, present: int, futures: Futures, chargers: int)
     steady_kw = presence * (need_kwh / kwh_per_kw).clip(cars.min_kw[own], cars.max_kw[own])
     wiring = 1 * (phases_of(sessions) == 3), sessions["charger"]
 
-    def loads_kw(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def load_kw(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By future and slot, the load of all cars and that of the cars to come."""
         present_kw = np.bincount(slot, weights[wiring][session] * steady_kw, site.slots)
-        return present_kw, futures.load_kw(weights, site.slots)
+        coming_kw = futures.load_kw(weights, site.slots)
+        return (present_kw + coming_kw).clip(min=0), coming_kw
 
     per_kwh = np.zeros((present, site.slots))  # if a kWh is still lacking when the slot begins
     loss_per_kwh = (site.problem.rho - site.per_kw / site.slot_hours).clip(min=0)
+    chance, (all_kw, coming_kw) = futures.chance, load_kw(np.ones((2, chargers)))
+    most_kw = np.bincount(slot, steady_kw.clip(min=0), site.slots) + coming_kw.max(0, initial=0)
     for weights, room_kw in _limits(site, chargers):
-        risk = _risk(*loads_kw(weights), room_kw, futures.chance)
-        per_kwh += SHORTFALL_WEIGHT * np.outer(weights[wiring], loss_per_kwh * risk)
+        if (most_kw > room_kw).any():
+            risk = _risk(*load_kw(weights), room_kw.clip(min=0), chance)
+            per_kwh += np.outer(weights[wiring], loss_per_kwh * risk)
     if site.costs.per_peak_kw:  # the plan itself prices the peak of the mean future
-        present_kw, coming_kw = loads_kw(np.ones((2, chargers)))
-        mean_kw = site.base_load_kw + present_kw + futures.chance @ coming_kw
-        room_kw = mean_kw.max(initial=site.previous_peak_kw) - site.base_load_kw
-        risk = _risk(present_kw, coming_kw, room_kw, futures.chance)
-        per_kwh += PEAK_WEIGHT * site.costs.per_peak_kw * risk
+        peak_kw = (site.base_load_kw + chance @ all_kw).max(initial=site.previous_peak_kw)
+        share, timing = _excess(all_kw, coming_kw, peak_kw - site.base_load_kw)
+        per_kwh += PEAK_WEIGHT * site.costs.per_peak_kw * (chance * share) @ timing
 
     # A car that stays past the plan should hurry only to what it is due.
     unpriced = np.flatnonzero((cars.per_lacking_kwh[own] == 0) & (cars.leaving[own] == 0))
@@ -54,19 +60,39 @@ def price_waiting(cars: CarSlots, present: int, futures: Futures, chargers: int)
     # A car that leaves short pays for all later slots. Otherwise it would seem less urgent than
     # one that stays.
     per_kwh = np.pad(per_kwh, ((0, 0), (0, 2)))
-    from_then_on = per_kwh[:, ::-1].cumsum(axis=1)[:, ::-1]
-    added = per_kwh[session, slot + 1] + cars.leaving[own] * from_then_on[session, slot + 2]
-    cars.per_lacking_kwh[own] += presence * added
+    if_leaving = cars.leaving[own] * _from_then_on(per_kwh)[session, slot + 2]
+    cars.per_lacking_kwh[own] += presence * (per_kwh[session, slot + 1] + if_leaving)
     drop_negligible_rates(cars)
 
 
 def _risk(
-    present_kw: np.ndarray, coming_kw: np.ndarray, room_kw: np.ndarray, chance: np.ndarray
+    load_kw: np.ndarray, coming_kw: np.ndarray, room_kw: np.ndarray, chance: np.ndarray
 ) -> np.ndarray:
-    """By slot. An excess counts only with cars to come, as the plan handles the others exactly."""
-    load_kw = (present_kw + coming_kw).clip(min=0)
-    excess_kw = (load_kw - room_kw.clip(min=0)).clip(min=0) * (coming_kw > _NOISE_KW)
-    return (chance / load_kw.sum(axis=1).clip(min=_NOISE_KW)) @ excess_kw
+    """By slot, the part of an undelivered kWh's loss that a waiting kWh pays for one limit."""
+    share, timing = _excess(load_kw, coming_kw, room_kw)
+    mean_kw = chance @ load_kw
+    mean_share = (mean_kw - room_kw).clip(min=0).sum() / max(mean_kw.sum(), _NOISE_KW)
+    return np.interp(mean_share, *FADING_RAMP) * (chance * np.interp(share, *LOSS_RAMP)) @ timing
+
+
+def _excess(
+    load_kw: np.ndarray, coming_kw: np.ndarray, room_kw: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each future's excess share, and how that is divided among the slots that cause it."""
+    # Without cars to come, the plan itself handles a limit exactly.
+    excess_kw = (load_kw - room_kw).clip(min=0) * (coming_kw > _NOISE_KW)
+    # The cars that cause an excess could use any free room from their arrival on. So it is
+    # divided among the arrivals up to its slot.
+    arriving_kw = np.diff(coming_kw, prepend=0).clip(min=0)
+    per_arriving_kw = _from_then_on(excess_kw / arriving_kw.cumsum(axis=1).clip(min=_NOISE_KW))
+    total_kw = excess_kw.sum(axis=1)
+    timing = arriving_kw * per_arriving_kw / total_kw[:, None].clip(min=_NOISE_KW)
+    return total_kw / load_kw.sum(axis=1).clip(min=_NOISE_KW), timing
+
+
+def _from_then_on(by_slot: np.ndarray) -> np.ndarray:
+    """For each row and slot, the sum over that slot and all later ones."""
+    return by_slot[:, ::-1].cumsum(axis=1)[:, ::-1]
 
 
 def _limits(site: SiteSlots, chargers: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -12,7 +12,7 @@ from baselines.drivers.typical import _ARRIVAL, Futures
 from baselines.optimum.car_slots import CarSlots
 from tests.scenarios import play, small
 
-LOSS = 3 - 1  # of an undelivered kWh: rho minus the price
+FULL_RATE = 0.25 * 0.4 * (3 - 1)  # the chance, the top of the ramp, and rho minus the price
 BILL = {"kind": "bill", "price": [1] * 4, "base_load_kw": [0] * 4, "rho": 3, "slot_minutes": 30}
 
 
@@ -31,20 +31,23 @@ def added_rates(power_kw, charger=2, **fields):
     [
         ({"max_power_kw": 9}, [0, 1, 0, 0, 1]),
         ({"grid": [{"name": "cable", "weights": [2, 2, 2], "max": 18}]}, [0, 1, 0, 0, 1]),
-        ({"max_power_kw": 14}, [0] * 5),
+        ({"max_power_kw": 13}, [0] * 5),
         ({"feeders": [{"chargers": [0, 1], "max_power_kw": 5}]}, [0] * 5),
     ],
 )
 def test_the_price_of_waiting_on_paper(limit, payers):
-    # That day's loads are 8, 4, 14 and 4 kW, of which 5 exceed the limit.
-    rate = congestion.SHORTFALL_WEIGHT * LOSS * 0.25 * 5 / 30
-    np.testing.assert_allclose(added_rates(10, **limit), rate * np.array(payers))
+    # That day's loads are 8, 4, 14 and 4 kW, of which 5 exceed the limit: a large share.
+    np.testing.assert_allclose(added_rates(10, **limit), FULL_RATE * np.array(payers))
+
+
+def test_the_hedge_fades_where_the_mean_day_is_crowded_too():
+    # The mean day's loads are 8, 4, 6.5 and 4 kW, of which a quarter exceed the limit.
+    np.testing.assert_allclose(added_rates(10, max_power_kw=4).max(), 0.1 * FULL_RATE)
 
 
 def test_only_the_cars_on_a_crowded_feeder_pay():
-    rate = congestion.SHORTFALL_WEIGHT * LOSS * 0.25 * 5 / 26
     feeder = {"chargers": [0, 2], "max_power_kw": 9}
-    np.testing.assert_allclose(added_rates(10, feeders=[feeder]), [0, rate, 0, 0, 0])
+    np.testing.assert_allclose(added_rates(10, feeders=[feeder]), [0, FULL_RATE, 0, 0, 0])
 
 
 @pytest.mark.parametrize(("previous_kw", "excess_kw"), [(0, 6), (12, 2), (14, 0)])
@@ -63,7 +66,7 @@ def test_hedging_leaves_fewer_cars_short_under_a_tight_limit(monkeypatch):
         return np.mean([policy.reset() or -play(env, policy, seed=k)[0] for k in range(20)])
 
     hedged = mean_cost()
-    monkeypatch.setattr(congestion, "SHORTFALL_WEIGHT", 0.0)
+    monkeypatch.setattr(congestion, "LOSS_RAMP", ((0, 1), (0, 0)))
     assert hedged < mean_cost() - 0.02
 
 
