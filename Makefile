@@ -11,7 +11,7 @@ OLDEST_VENV ?= .venv-oldest
 RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
 
 .PHONY: demo test test-core test-random test-oldest lint docs tutorial picture
-.PHONY: bench ev2gym results results-2 chargers drivers learners agents site-statistics
+.PHONY: bench ev2gym results results-2 chargers drivers tight-limits learners agents site-statistics
 
 demo: $(CORE)
 	$(BIN)/v2g evaluate --episodes 8
@@ -63,6 +63,9 @@ chargers: $(READY)
 
 drivers: $(READY)
 	$(BIN)/python -m benchmarks.drivers $(if $(WRITE),--write)
+
+tight-limits: $(READY)
+	$(BIN)/python -m benchmarks.tight_limits $(if $(WRITE),--write)
 
 learners: $(READY)
 	$(BIN)/python -m benchmarks.learners $(if $(WRITE),--write)
