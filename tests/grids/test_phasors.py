@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -30,6 +32,23 @@ def test_pruning_keeps_one_of_two_twins_and_what_the_bounds_do_not_imply():
     rows, most = np.array([[1.0, 0], [1, 0], [0, 1], [1, 1], [-1, 0]]), np.array([1.0, 1, 1, 3, 5])
     assert needed_rows(rows, most).tolist() == [True, False, True, False, True]
     assert needed_rows(rows, most, (-4, 4)).tolist() == [True, False, True, False, False]
+
+
+def test_acn_limits_of_two_stations_on_paper():
+    """Each kW is 5 A at 200 V, and the two currents are 120° apart."""
+    network = SimpleNamespace(
+        station_ids=["a", "b"],
+        voltages={"a": 200, "b": 200},
+        phase_angles={"a": 30, "b": 150},
+        constraint_index=["line"],
+        constraint_matrix=np.array([[1.0, -1.0]]),
+        magnitudes=np.array([60.0]),
+    )
+    limits = acn_limits(network, sides=120)
+    for power_kw, current_a in [([4, 0], 20), ([4, 4], 20 * 3**0.5), ([4, -4], 20)]:
+        loading = max(limit.weights @ power_kw / limit.max for limit in limits)
+        assert 60 * loading == pytest.approx(current_a, rel=1e-3)
+    assert (limits[0].valid_for.phases, limits[0].valid_for.voltage_v) == (1, 200)
 
 
 def test_bad_arguments_are_named():

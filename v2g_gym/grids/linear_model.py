@@ -1,12 +1,13 @@
 """A linear model of a net's limits, narrowed until AC power flow finds no violation."""
 
-from typing import Any
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.optimize import linprog
 
 from v2g_gym.grids.ac_flow import ACFlow
-from v2g_gym.model.grid import GridLimit
+from v2g_gym.model.grid import GridLimit, ValidRange
 
 _SAFETY = 0.004  # the share of a limit's range that a check must leave free
 _STEP = 0.01  # of a charger's power, for finite differences
@@ -23,11 +24,13 @@ class LinearModel:
         self.flow, self.loads_kw, self.most_kw = flow, loads_kw, most_kw
         self._rng, self._full_kw = np.random.default_rng(0), np.full(flow.chargers, most_kw)
         self.idle = self._at_each_level(0.0)
+        self.broken_pu = self.idle.copy()  # the worst excess that no tighter limit could prevent
         # Start from tangents where the chargers, all alike, reach the first limit either way.
         rise = (flow.excess(loads_kw[1], _STEP * self._full_kw) - self.idle[1]) / _STEP
         slopes, room = np.zeros((len(rise), flow.chargers)), np.zeros(self.idle.shape)
         for sign in (1, -1):
-            rows, share = sign * rise > 0, sign * _share(-self.idle[1], sign * rise)
+            # A ring's tie may carry nothing while all chargers draw alike, and needs slopes too.
+            rows, share = (rise >= 0) == (sign > 0), sign * _share(-self.idle[1], sign * rise)
             excess = self._at_each_level(share)
             for n, moved in enumerate(share + _STEP * np.eye(flow.chargers)):
                 change = flow.excess(loads_kw[1], moved * most_kw) - excess[1]
@@ -40,30 +43,66 @@ class LinearModel:
         self._by_level_kw = self.room_kw - self.room_kw[1]
         self._settle()
 
-    def narrow(self) -> float:
-        """Tighten the limits that corners break or nearly break. Returns the worst violation."""
+    def narrow(self, every_element: bool) -> float:
+        """Tighten the limits that corners break or nearly break. Return the worst violation.
+
+        The corners aim at the limits in use, and with `every_element` at all the others too.
+        """
         safety, worst_pu = _SAFETY * np.abs(self.idle).max(axis=0), 0.0
         room_kw = self.room_kw.copy()
-        for level, load_kw in enumerate(self.loads_kw):
-            for weights in self.weights[self.rows]:
-                for tilt in (weights**2, -(weights**2), self._rng.normal(size=len(weights))):
-                    power_kw = self._corner(level, weights, tilt)
-                    excess = self.flow.excess(load_kw, power_kw)
-                    close = self._felt & (excess > -safety)
-                    safe_kw = self.weights @ power_kw - (excess + safety) / self._pu_per_kw
-                    np.minimum(room_kw[level], safe_kw, out=room_kw[level], where=close)
-                    worst_pu = excess[close & (self.room_kw[level] > 0)].max(initial=worst_pu)
+        corners = self._own_corners()
+        if every_element:
+            corners = itertools.chain(corners, self._other_corners())
+        for level, power_kw in corners:
+            excess = self.flow.excess(self.loads_kw[level], power_kw)
+            close = self._felt & (excess > -safety)
+            safe_kw = self.weights @ power_kw - (excess + safety) / self._pu_per_kw
+            np.minimum(room_kw[level], safe_kw, out=room_kw[level], where=close)
+            can_tighten = self._felt & (self.room_kw[level] > 0)
+            worst_pu = excess[can_tighten].max(initial=worst_pu)
+            broken_pu = self.broken_pu[level]
+            np.maximum(broken_pu, excess, out=broken_pu, where=~can_tighten)
         self.room_kw = room_kw
         self._settle()
         return worst_pu
 
-    def limits(self) -> list[GridLimit]:
+    def _own_corners(self) -> Iterator[tuple[int, np.ndarray]]:
+        for level in range(len(self.loads_kw)):
+            for weights in self.weights[self.rows]:
+                for tilt in (weights**2, self._random_tilt()):
+                    yield level, self._corner(level, weights, tilt)
+                    yield level, self._corner(level, weights, -tilt)
+
+    def _random_tilt(self) -> np.ndarray:
+        """A mix of a few elements' weights, since the error grows with the flows through them."""
+        tilt = self._rng.normal(size=3) @ self._rng.choice(self.weights[self._felt], 3)
+        return 4 * tilt / np.abs(tilt).max()
+
+    def _other_corners(self) -> Iterator[tuple[int, np.ndarray]]:
+        """For the limits that seem implied, unless even their own corner leaves half their room."""
+        others = self._felt.copy()
+        others[self.rows] = False
+        for level in (0, len(self.loads_kw) - 1):
+            half_kw = self.room_kw[level] / 2
+            in_reach = np.flatnonzero(others & (np.abs(self.weights) @ self._full_kw > half_kw))
+            tightest_last = in_reach[np.argsort(-half_kw[in_reach])]
+            for row in {self.weights[row].tobytes(): row for row in tightest_last}.values():
+                weights = self.weights[row]
+                for tilt in (weights**2, -(weights**2)):
+                    power_kw = self._corner(level, weights, tilt)
+                    if weights @ power_kw > half_kw[row]:
+                        yield level, power_kw
+
+    def limits(self, valid_for: ValidRange) -> list[GridLimit]:
         low, _, high = self.room_kw
         per_load_kw = (low - high) / (np.ptp(self.loads_kw) or np.inf)
         most_kw = np.where(per_load_kw, low + per_load_kw * self.loads_kw[0], low.clip(min=0))
+        names, weights, rows = self.flow.names, self.weights, self.rows
+        if not len(rows):  # stronger cars might still need one, so keep one to carry the range
+            rows = np.argsort(np.where(self._felt, self.room_kw.min(axis=0), np.inf))[:1]
         return [
-            GridLimit(self.flow.names[r], self.weights[r], most_kw[r], None, per_load_kw[r])
-            for r in self.rows
+            GridLimit(names[row], weights[row], most_kw[row], None, per_load_kw[row], valid_for)
+            for row in rows
         ]
 
     def unused(self) -> float:
@@ -119,12 +158,12 @@ class LinearModel:
         self._fitted[row] = True
 
 
-def needed_rows(rows: np.ndarray, most: np.ndarray, bounds: Any = (None, None)) -> np.ndarray:
+def needed_rows(rows: np.ndarray, most: np.ndarray, bounds: Sequence | None = None) -> np.ndarray:
     """Which of the limits rows·x ≤ most it takes to keep them all, for x within `bounds`."""
     needed = np.ones(len(rows), bool)
     for row in reversed(range(len(rows))):
         loosened = most + (np.arange(len(rows)) == row)
-        highest = linprog(-rows[row], rows[needed], loosened[needed], bounds=bounds)
+        highest = linprog(-rows[row], rows[needed], loosened[needed], bounds=bounds or (None, None))
         needed[row] = not highest.success or -highest.fun > most[row] + 1e-9
     return needed
 

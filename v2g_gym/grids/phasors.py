@@ -1,21 +1,26 @@
-"""Limits on the size of a sum of currents that differ in phase, as in ACN-Sim's networks."""
+"""Limits on the magnitude of a sum of currents that differ in phase, as in ACN-Sim's networks."""
 
-from typing import Any
+import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from v2g_gym.errors import InputError, check_integer, check_number
 from v2g_gym.grids.linear_model import needed_rows
-from v2g_gym.model.grid import GridLimit
+from v2g_gym.model.grid import GridLimit, ValidRange
+
+if TYPE_CHECKING:
+    from acnportal.acnsim import ChargingNetwork
 
 
-def phasor_limits(name: str, a_per_kw: Any, max_a: float, sides: int = 12) -> list[GridLimit]:
+def phasor_limits(name: str, a_per_kw: ArrayLike, max_a: float, sides: int = 12) -> list[GridLimit]:
     """Limits that keep `|Σ a_per_kw[n]·u[n]| ≤ max_a`: a polygon inside that circle.
 
     Args:
         name: the limits are called by it and by their angle.
         a_per_kw: for each charger, the complex current that one kW adds to the sum.
-        max_a: the sum's largest size.
+        max_a: the sum's largest magnitude.
         sides: of the polygon, which gives up at most 1 − cos(π/sides) of `max_a`. Currents that
             are all in phase get two exact limits instead.
 
@@ -36,11 +41,12 @@ def phasor_limits(name: str, a_per_kw: Any, max_a: float, sides: int = 12) -> li
     return [GridLimit(f"{name} at {degrees:g}°", row, max_a) for degrees, row in each]
 
 
-def acn_limits(network: Any, sides: int = 12) -> list[GridLimit]:
-    """The constraints of an ACN-Sim `ChargingNetwork`, less those that others imply.
+def acn_limits(network: "ChargingNetwork", sides: int = 12) -> list[GridLimit]:
+    """The constraints of an ACN-Sim `ChargingNetwork`, without those that others imply.
 
     Args:
-        network: charger n is its `station_ids[n]`.
+        network: charger n is its `station_ids[n]`. Set the env's `phases` to 1 and its `voltage_v`
+            to the network's, or else its currents in amperes are not the network's.
         sides: as for `phasor_limits`.
 
     Raises:
@@ -58,4 +64,7 @@ def acn_limits(network: Any, sides: int = 12) -> list[GridLimit]:
         for limit in phasor_limits(name, shares * a_per_kw, max_a, sides)
     ]
     weights, most_a = np.array([x.weights for x in limits]), np.array([x.max for x in limits])
-    return [limits[row] for row in np.flatnonzero(needed_rows(weights, most_a))]
+    voltages_v = set(volts.values())
+    valid = ValidRange(phases=1, voltage_v=voltages_v.pop() if len(voltages_v) == 1 else None)
+    needed = np.flatnonzero(needed_rows(weights, most_a))
+    return [dataclasses.replace(limits[row], valid_for=valid) for row in needed]
