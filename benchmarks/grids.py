@@ -158,7 +158,7 @@ def rows(count: int, write: bool) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=2)
-    parser.add_argument("--write", action="store_true", help="update docs/grids.md")
+    parser.add_argument("--write", action="store_true", help="Update docs/grids.md.")
     args = parser.parse_args()
     head = ["network", "chargers", "limits", "slots", "at a limit", "violations", "unused"]
     publish("grids.md", "judged", table(head, rows(args.days, args.write)), args.write)

@@ -68,7 +68,7 @@ def further_kw(keywords: dict) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/model.md")
+    parser.add_argument("--write", action="store_true", help="Update docs/model.md.")
     write, lines = parser.parse_args().write, []
     for name, keywords in CASES.items():
         kw = further_kw(keywords)

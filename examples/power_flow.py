@@ -22,6 +22,7 @@ save_grid(model.limits, "village.json", about=model.report)  # this runs without
 # The site's own limits are out of reach, so that only the grid holds the chargers back.
 village = {"site": "residential", "chargers": len(buses), "problem": "bill", "slot_minutes": 60}
 village |= {"min_power_kw": -1000, "max_power_kw": 1000}
+village["phases"] = 3  # the power flow is balanced, so it does not cover single-phase cars
 print(evaluate(["cheapest_slots_first", "mpc"], episodes=2, grid="village.json", **village))
 
 houses, nominal_kw = net.load.index, 1000 * net.load["p_mw"].sum()
