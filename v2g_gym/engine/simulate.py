@@ -7,6 +7,7 @@ import numpy as np
 from v2g_gym.engine.batch import Batch
 from v2g_gym.errors import InputError
 from v2g_gym.model.scenario import Scenario
+from v2g_gym.sites.source import FixedSource
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def simulate(scenario: Scenario, power_kw: np.ndarray) -> Playback:
     shape = scenario.slots, scenario.chargers
     if np.shape(power_kw) != shape:
         raise InputError(f"the schedule must have shape {shape}, not {np.shape(power_kw)}")
-    batch = Batch(scenario=scenario, action_units="kw", forecast_slots=1)
+    batch = Batch(source=FixedSource(scenario), action_units="kw", forecast_slots=1)
     batch.begin([0])
     applied_kw, outcomes = np.empty(shape), []
     for slot, request_kw in enumerate(power_kw):
