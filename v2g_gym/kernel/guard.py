@@ -3,6 +3,7 @@
 A request that leaves them servable is projected as usual. Otherwise the floors are the first of
 these that is enough: what each car needs on its own; the projected request plus what it leaves
 unserved; and what `servable.py` says must flow now, which delivers the most that is possible.
+With a minimum current or steps, `rollout.py` checks the result once more.
 """
 
 import numpy as np
@@ -45,10 +46,8 @@ def file_claim(
 ) -> None:
     """Note what the guard knows of a car. With steps, `note_steps` must have come first."""
     claim.need_kwh, claim.deadline_slots = need_kwh, deadline_slots
-    claim.max_power_kw = top_kw = min(
-        car.max_power_kw, whole_steps_kw(car.max_power_kw, claim.step_kw)
-    )
-    claim.charge_efficiency = car.charge_efficiency
+    top_kw = min(car.max_power_kw, whole_steps_kw(car.max_power_kw, claim.step_kw))
+    claim.max_power_kw, claim.charge_efficiency = top_kw, car.charge_efficiency
     claim.discharge_efficiency = car.discharge_efficiency
     final_room_kwh = car.capacity_kwh - energy_kwh - need_kwh
     claim.later_kwh = deferrable_kwh(car, top_kw, final_room_kwh, deadline_slots - 1, h)
@@ -82,7 +81,7 @@ def guard(
     # Strided like a feeder's limits, so that `raise_floors` compiles once.
     if raise_floors(work, claims, np.int64(0), count, ahead_kw[0][::1], h):
         excess_kw = project_above_floors(work, claims, count, sums)
-    for attempt in range(2):
+    for attempt in range(2):  # first above a rule's move, then exactly that move
         if not follow_rule(work, claims, count, sums, ahead_kw, h, attempt == 1):
             break
         excess_kw = project_above_floors(work, claims, count, sums)

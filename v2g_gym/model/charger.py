@@ -1,6 +1,7 @@
 """What an AC charger can deliver: nothing or at least a minimum current, often in whole amperes.
 
-`cars` is a session, session rows, a `View` or anything else with the same fields.
+A *level* is a power that a charger can be set to. `cars` is a session, session rows, a `View` or
+anything else with the same fields.
 """
 
 from typing import Any

@@ -32,7 +32,7 @@ class Feeder:
         }
 
 
-def check_feeders(feeders: Any, chargers: int, slots: int) -> tuple[Feeder, ...]:
+def check_feeders(feeders: object, chargers: int, slots: int) -> tuple[Feeder, ...]:
     """Validate feeders given as `Feeder`s or tables: any two must be nested or disjoint."""
     if not isinstance(feeders, list | tuple) or len(feeders) > MAX_FEEDERS:
         raise InputError(f"feeders must be a list of at most {MAX_FEEDERS:,} tables")
