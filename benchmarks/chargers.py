@@ -70,7 +70,7 @@ def gaps(task: dict[str, Any]) -> dict[str, float]:
     if not path.exists():
         train_ppo(PPO_STEPS, **task, **THREE).save(path)
     policies = {
-        **{f"`{name}`": name for name in ("mpc_expected", "mpc", "steady_rate")},
+        **{f"`{name}`": name for name in ("mpc_survival", "mpc", "steady_rate")},
         "`agent`": load_policy("agent"),
         "stock PPO": load_policy(path),
         "its action 0": lambda _: [0.0],
