@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 
@@ -20,6 +20,9 @@ MAX_JOBS = 1024
 CONNECT_SECONDS, WATCH_SECONDS = 10, 2
 log = logging.getLogger("v2g_gym")
 _worker = threading.local()  # a Dask worker runs tasks in several threads
+_Shared = TypeVar("_Shared")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 
 
 class ClusterError(ConnectionError):
@@ -27,13 +30,13 @@ class ClusterError(ConnectionError):
 
 
 def run_tasks(
-    function: Callable[[Any, Any], Any],
-    shared: Any,
-    tasks: Sequence[Any],
+    function: Callable[[_Shared, _Task], _Result],
+    shared: _Shared,
+    tasks: Sequence[_Task],
     *,
     jobs: int = 1,
     scheduler: str | None = None,
-) -> Iterator[tuple[Any, Any]]:
+) -> Iterator[tuple[_Task, _Result]]:
     """Yield `(task, function(shared, task))` as tasks finish.
 
     `shared` travels with the tasks, so workers need no common disk. Dask gives the tasks of a

@@ -9,7 +9,7 @@ from v2g_gym import Layout, View
 from v2g_gym.model.charger import is_discrete, level_above_kw, level_below_kw
 
 Rule = Callable[[View, Layout], np.ndarray]
-_NOISE_KW = 1e-6  # of a need that was observed as float32
+_NOISE_KW = 1e-6  # the rounding error of a need that was observed as float32
 
 
 def uncontrolled(view: View, layout: Layout) -> np.ndarray:
@@ -19,12 +19,12 @@ def uncontrolled(view: View, layout: Layout) -> np.ndarray:
 
 def as_late_as_possible(view: View, layout: Layout) -> np.ndarray:
     """Nothing until the deadline demands it."""
-    return _in_time(view, 0.0)
+    return _at_least_floor(view, 0.0)
 
 
 def steady_rate(view: View, layout: Layout) -> np.ndarray:
     """The need spread evenly up to the deadline."""
-    return _in_time(view, _whole_need_kw(view) / np.maximum(view.deadline_slots, 1))
+    return _at_least_floor(view, _whole_need_kw(view) / np.maximum(view.deadline_slots, 1))
 
 
 def earliest_deadline_first(view: View, layout: Layout) -> np.ndarray:
@@ -49,11 +49,11 @@ def cheapest_slots_first(view: View, layout: Layout) -> np.ndarray:
     price = extend(view.price, view.deadline_slots.max())
     cheaper_until = np.concatenate([[0], np.cumsum(price < price[0])])
     later_kw = cheaper_until[view.deadline_slots.astype(int)] * power_limits_kw(view)[1]
-    return _in_time(view, _whole_need_kw(view) - later_kw)
+    return _at_least_floor(view, _whole_need_kw(view) - later_kw)
 
 
 def valley_filling(view: View, layout: Layout) -> np.ndarray:
-    """Car by car, earliest deadline first, pour the need into the lowest total load."""
+    """Car by car, earliest deadline first, charge in the slots of lowest total load."""
     deadline, need_kw = view.deadline_slots.astype(int), _whole_need_kw(view)
     load_kw = extend(view.base_load_kw, deadline.max())
     free_kw = np.maximum(extend(view.site_max_kw, deadline.max(), hold=True), 0)
@@ -61,11 +61,13 @@ def valley_filling(view: View, layout: Layout) -> np.ndarray:
     waiting = np.flatnonzero(need_kw > 1e-9)
     for n in waiting[np.argsort(deadline[waiting], kind="stable")]:
         stay = slice(deadline[n])
-        plan_kw = _pour(load_kw[stay], np.minimum(free_kw[stay], view.max_power_kw[n]), need_kw[n])
+        plan_kw = _fill_valleys(
+            load_kw[stay], np.minimum(free_kw[stay], view.max_power_kw[n]), need_kw[n]
+        )
         load_kw[stay] += plan_kw
         free_kw[stay] -= plan_kw
         power_kw[n] = plan_kw[0]
-    return _in_time(view, power_kw)
+    return _at_least_floor(view, power_kw)
 
 
 def idle(view: View, layout: Layout) -> np.ndarray:
@@ -112,10 +114,10 @@ def _charging(view: View, power_kw: np.ndarray) -> np.ndarray:
     return power_kw.clip(0, power_interval_kw(view, view.slot_hours)[1])
 
 
-def _in_time(view: View, power_kw: np.ndarray | float) -> np.ndarray:
+def _at_least_floor(view: View, power_kw: np.ndarray | float) -> np.ndarray:
     """`power_kw`, or more where the deadline demands it."""
     floor = floor_kw(view, view.deadline_slots, view.slot_hours)
-    if np.any(is_discrete(view)):  # rounding every wish up would make it charge at once
+    if np.any(is_discrete(view)):  # always rounding up would make it charge at once
         under_kw, over_kw = level_below_kw(view, power_kw), level_above_kw(view, power_kw)
         power_kw = np.where(2 * power_kw < under_kw + over_kw, under_kw, over_kw)
     return _charging(view, np.maximum(power_kw, floor))
@@ -150,10 +152,10 @@ def _loads(view: View, layout: Layout) -> list[list[tuple[int, float]]]:
     return loads
 
 
-def _pour(load_kw: np.ndarray, most_kw: np.ndarray, total_kw: float) -> np.ndarray:
+def _fill_valleys(load_kw: np.ndarray, most_kw: np.ndarray, total_kw: float) -> np.ndarray:
     """clip(level − load, 0, most), at the level where that sums to `total_kw`."""
     edges_kw = np.concatenate([load_kw, load_kw + most_kw])
     order = np.argsort(edges_kw, kind="stable")
     filling = np.cumsum(np.where(order < len(load_kw), 1, -1))[:-1]
-    poured_kw = np.concatenate([[0], np.cumsum(filling * np.diff(edges_kw[order]))])
-    return (np.interp(total_kw, poured_kw, edges_kw[order]) - load_kw).clip(0, most_kw)
+    filled_kw = np.concatenate([[0], np.cumsum(filling * np.diff(edges_kw[order]))])
+    return (np.interp(total_kw, filled_kw, edges_kw[order]) - load_kw).clip(0, most_kw)

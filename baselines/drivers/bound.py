@@ -4,8 +4,8 @@ It is an information relaxation (Brown, Smith and Sun, Operations Research 58, 2
 still sees each departure, but pays a penalty for using that, whose mean is 0 for such a policy.
 """
 
+from datetime import date
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class DriverBound:
         if not self.reliable:
             _check_covered(source)
 
-    def episode(self, seed: int, day: Any = None) -> "Relaxation":
+    def episode(self, seed: int, day: int | str | date | None = None) -> "Relaxation":
         """The relaxation of the episode of `reset(seed=seed, options={"day": day})`."""
         if self.reliable:
             raise InputError("with reliable drivers the optimum is the bound; use solve")
@@ -130,7 +130,7 @@ def _penalise_at_horizon(real: CarSlots, survival: np.ndarray, slopes: np.ndarra
 
 
 def _prices(cars: CarSlots) -> Prices:
-    """The optimal duals. Any duals give a valid bound, but a solver's slip gives a useless one."""
+    """The optimal duals. Any duals give a valid bound, but wrong ones give a useless one."""
     candidates: list[tuple[float, Prices]] = []
     for solver in ("auto", "cvxpy"):
         if found := find_optimum(cars, solver):
