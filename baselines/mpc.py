@@ -83,8 +83,8 @@ class MPC(Policy):
     """Model predictive control: solve the rest of the episode for the cars present, and follow it.
 
     It plans again as soon as an observation differs from the plan: a car came or left, a request
-    was cut, or a forecast changed. If no solver succeeds it acts as least laxity first for
-    that slot and counts one of its `failures`. It keeps one plan, so it serves one environment.
+    was cut, or a forecast changed. If no solver succeeds it acts as least laxity first for that
+    slot and counts one of its `failures`. It keeps one plan, so it serves one environment.
 
     Args:
         layout: the env's, from `env.unwrapped.layout`. Plans are for its episode's problem.
@@ -137,16 +137,14 @@ class MPC(Policy):
             if self.layout.costs:
                 rows = self._in_episode(view, cars.sessions)
                 rows[: len(sessions)] = self._on_arrival(view, sessions)[0]
-                cars.episode_rows = PlannedCars(rows, len(sessions), self._unobserved)  # type: ignore[assignment]
+                planned = PlannedCars(rows, len(sessions), self._unobserved)
+                cars.episode_rows = planned  # type: ignore[assignment]
             power_kw = optimise(cars, self.solver)
             if power_kw is not None:
                 chargers, real = self.layout.chargers + len(cars.sessions), self.layout.chargers
                 energy_kwh = cars.table(cars.stored_kwh(power_kw), chargers)[:, :real]
-                power_kw, lasts = (
-                    cars.table(power_kw, chargers)[:, :real],
-                    self._valid_slots(view, cars),
-                )
-                return Plan(view, seen, power_kw, view.energy_kwh + energy_kwh, lasts)
+                power_kw, slots = cars.table(power_kw, chargers), self._valid_slots(view, cars)
+                return Plan(view, seen, power_kw[:, :real], view.energy_kwh + energy_kwh, slots)
         return None
 
     # These three methods are all that set one kind of MPC apart from another.

@@ -61,7 +61,7 @@ def points(row: dict[str, Any], name: str, digits: int = 1) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/drivers.md")
+    parser.add_argument("--write", action="store_true", help="Update docs/drivers.md.")
     write, rows, ratios, bound_seconds = parser.parse_args().write, [], [], []
     for setting, problem in itertools.product(SETTINGS, PROBLEMS):
         if (setting, problem) in IN_SUITE_2:
@@ -80,7 +80,7 @@ def main() -> None:
         met = "none" if problem == "bill" else f"{target:.0%}, {ours['avoidable_gap'] <= target}"
         print(*rows[-1], f"gap {ours['gap']:.1%}", f"{ratios[-1]:.1f} times", met, flush=True)
 
-    head = ["Task", "Episodes", "Unavoidable", "Avoidable, `mpc_survival`", "`mpc_expected`"]
+    head = ["Task", "Episodes", "Unavoidable", *(f"Avoidable, `{name}`" for name in MPCS)]
     times = (
         f"`mpc_survival` takes {min(ratios):.1f} to {max(ratios):.1f} times the CPU time of "
         f"`mpc_expected`, the bound at most {max(bound_seconds):.2f} s an episode ({machine()})."

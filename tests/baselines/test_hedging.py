@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from baselines import make_policy
-from baselines.drivers import congestion
+from baselines.drivers import SurvivalMPC, congestion
 from baselines.drivers.typical import _ARRIVAL, Futures
 from baselines.optimum.car_slots import CarSlots
 from tests.scenarios import play, small
@@ -79,6 +79,14 @@ def test_futures_go_on_past_the_end_of_a_training_episode():
     assert np.bincount(futures.future).tolist() == [8] * len(futures.chance)
     assert counts.sum() == pytest.approx(8, abs=0.3)
     assert np.mean(futures.cars["arrival"]) == pytest.approx((9 + 33) / 2, abs=0.2)
+
+
+def test_it_plans_at_an_hour_that_no_training_episode_holds():
+    mornings = gym.make("V2G-v0", site="workplace", chargers=1, slot_minutes=60, slots=4)
+    evening = small({}, kind="bill", start="2024-01-01T18:00", demand_charge=1, max_power_kw=3)
+    env = gym.make("V2G-v0", scenario=evening).unwrapped
+    policy = SurvivalMPC(env.layout, mornings.unwrapped.batch.source)
+    np.testing.assert_allclose(play(env, policy, seed=0)[1], 2.5, atol=1e-3)
 
 
 def test_a_car_that_has_outstayed_the_early_leavers_is_planned_as_sure_to_be_there():

@@ -264,3 +264,16 @@ def test_the_env_has_nothing_to_correct_in_a_plan(name, option):
     _, power_kw, infos = play(env, policy, seed=2)[:3]
     assert policy.failures == 0 and power_kw.max() > 1
     np.testing.assert_allclose([info["requested_kw"] for info in infos], power_kw, atol=1e-3)
+
+
+@pytest.mark.parametrize("series", ["price", "event"])
+def test_mpc_plans_again_when_a_value_becomes_known(series):
+    """Slot 2 looks cheapest until, one slot before, it turns out to be the most costly."""
+    term = CarCost("event", lambda car, ops: car.series["event"] * car.power_kw)
+    truth, forecast = {"price": [1] * 4, "event": [0] * 4}, [4, 3, 1, 2]
+    truth[series] = [4, 3, 4, 2]
+    fields = {"price": truth["price"], "series": {"event": truth["event"]}, "costs": [term]}
+    scenario = small({"min_power_kw": 0}, kind="bill", **fields)
+    known = {series: {"ahead_hours": 1, "forecast": forecast}}
+    power_kw = run("mpc", scenario, known=known)[1].ravel()
+    np.testing.assert_allclose(power_kw, [0, 0, 0, 10], atol=1e-3)
