@@ -17,14 +17,16 @@ from agents.network.frame import Network, make_frame
 from agents.network.net import ChargerNet
 from agents.network.planner.net import PlannerNet
 from agents.network.storage import read_weights, write_weights
-from baselines.envs import layout_of
+from agents.runs import seed_folders
+from baselines.agent_rl import AGENT_RL, AgentRL
+from baselines.envs import AnyEnv, layout_of
 from baselines.evaluation.models import Adapted, Member, ready
-from baselines.evaluation.training import training_of
+from baselines.evaluation.training import Training, training_of
 from baselines.executor import one_torch_thread
+from baselines.policy import PolicyLike
 from v2g_gym import InputError, Layout
 from v2g_gym.errors import suggest
 from v2g_gym.files import PathLike
-from v2g_gym.learn import by_car
 from v2g_gym.model.layout import ObservationSpace
 from v2g_gym.model.problem import ALL_PROBLEMS
 from v2g_gym.model.traces import single_spaces
@@ -86,10 +88,15 @@ class Agent:
     Args:
         name: what messages call it.
         by_problem: one of our networks, or an SB3 model, for each problem that it plays.
+        trained_on: what a model's file tells of its training.
     """
 
-    def __init__(self, name: str, by_problem: dict[str, Any]) -> None:
-        self.name, self.by_problem = name, by_problem
+    trained_on = None  # for pickles from before the argument
+
+    def __init__(
+        self, name: str, by_problem: dict[str, Any], trained_on: Training | None = None
+    ) -> None:
+        self.name, self.by_problem, self.trained_on = name, by_problem, trained_on
 
     @property
     def fingerprint(self) -> str:
@@ -120,23 +127,30 @@ class Agent:
         return _AgentPolicy(self.by_problem, layout)
 
 
-def load_policy(source: PathLike, env: Any = None) -> Any:
+def load_policy(source: PathLike, env: AnyEnv = None) -> PolicyLike | list[PolicyLike]:
     """Open a trained agent.
 
     An SB3 model holds pickles: open only those you trust. Weights files hold none.
 
     Args:
-        source: "agent", "agent_realistic", "untrained", a run's folder, a weights file, or a
-            PPO, A2C, SAC, TD3, DDPG or DQN model saved by Stable-Baselines3.
+        source: "agent", "agent_realistic", "agent_rl", "untrained", a run's folder, a weights
+            file, or a PPO, A2C, SAC, TD3, DDPG or DQN model saved by Stable-Baselines3.
         env: a single or vector env to act in. Our networks fit any number of chargers.
 
     Returns:
-        With `env`, something with SB3's `predict`. Without, an `Agent` for `evaluate`.
+        With `env`, something with SB3's `predict`. Without, a policy for `evaluate`; for
+        a folder with several seeds, a list of them, which `evaluate` pools.
 
     Raises:
         InputError: the source is missing or damaged, or was trained for another problem or env.
     """
     name = str(source)
+    if name == AGENT_RL:
+        return name if env is None else ready(name, AgentRL(layout_of(env)), env)
+    if name not in NAMED_AGENTS and (seeds := seed_folders(source)) != [Path(source)]:
+        if env is not None:
+            raise InputError(f"{source} holds several seeds; name one, such as {seeds[0]}")
+        return [load_policy(seed) for seed in seeds]
     if name in SHIPPED:
         files = {p: _WEIGHTS / f"{SHIPPED[name]}{p}.safetensors" for p in ALL_PROBLEMS}
         agent = Agent(name, {problem: load_weights(file)[0] for problem, file in files.items()})
@@ -145,13 +159,14 @@ def load_policy(source: PathLike, env: Any = None) -> Any:
             torch.manual_seed(0)
             agent = Agent(name, dict.fromkeys(ALL_PROBLEMS, ChargerNet()))
     else:
-        agent = Agent(name, _load_file(Path(source)))
+        agent = _load_file(Path(source))
     return agent if env is None else agent.for_env(env)
 
 
 def starting_weights(source: PathLike, problem: str) -> dict[str, torch.Tensor]:
     """The weights of `source` for `problem`. A planner's serve as a start for any problem."""
-    agent = load_policy(source)
+    if not isinstance(agent := load_policy(source), Agent):
+        raise InputError(f"{source} is not one trained network of ours; name one, or one seed")
     net = agent.by_problem.get(problem) or next(iter(agent.by_problem.values()))
     if not isinstance(net, PlannerNet):
         net = agent.trained_for(problem)
@@ -170,8 +185,9 @@ def batch_policy(model: Any, layout: Layout) -> Callable[[np.ndarray], np.ndarra
     """An SB3 model's actions without noise, as its weights are at the time of each call."""
     if (net := network_of(model)) is not None:
         return NetworkPolicy(net, layout)
-    per_car = getattr(getattr(model.observation_space, "view", None), "control", None) == "car"
-    split = partial(by_car, chargers=layout.chargers) if per_car else None
+    view = getattr(model.observation_space, "view", None)
+    per_car = view is not None and view.control == "car"
+    split = partial(view.by_car, chargers=layout.chargers) if view and per_car else None
     adapted = Adapted([Member("model", model, None)], split)
     return lambda observation: adapted.predict(observation, deterministic=True)[0]
 
@@ -204,17 +220,19 @@ def open_sb3(path: Path, algorithm: Any = None, env: Any = None, **keywords: Any
         ) from None
 
 
-def _load_file(path: Path) -> dict[str, Any]:
+def _load_file(path: Path) -> Agent:
     found = [p for p in (path, path / "model.zip", Path(f"{path}.zip")) if p.is_file()]
     if not found:
         hint = "check the path" if path.suffix or path.exists() else suggest(path, NAMED_AGENTS)
         raise InputError(f"there is no model at {path}; {hint}")
     if found[0].suffix == ".safetensors":
         net, about = load_weights(found[0])
-        return {about["problem"]: net}
+        return Agent(str(path), {about["problem"]: net})
     # Only the policy is needed: no large buffer, and no reseeding of the user's generators.
     model = open_sb3(found[0], custom_objects={"buffer_size": 1, "seed": None})
     model.loaded_from = found[0]  # VecNormalize's statistics may lie beside it
     training = training_of(str(path), model)
     layout, trained = training.layout, (training.is_plain(model) and network_of(model)) or model
-    return dict.fromkeys([layout.problem.kind] if layout else ALL_PROBLEMS, trained)
+    one_problem = layout and not training.fits_any_task
+    problems = [layout.problem.kind] if layout and one_problem else ALL_PROBLEMS
+    return Agent(str(path), dict.fromkeys(problems, trained), training)

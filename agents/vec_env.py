@@ -139,7 +139,7 @@ class V2GVecEnv(JointVecEnv):
 
 
 class LearnVecEnv(V2GVecEnv):
-    """V2GLearn-v0 as a `VecEnv`, in one kernel call a step.
+    """V2GLearn-v0, or with `version=1` V2GLearn-v1, as a `VecEnv` in one kernel call a step.
 
     Args:
         num_envs, seed, full_info, threads: as for `V2GVecEnv`.

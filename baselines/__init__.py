@@ -1,7 +1,7 @@
 """The yardsticks: the exact optimum, MPC, rule-based policies, and their evaluation."""
 
 from baselines.catalog import POLICIES, make_policy
-from baselines.evaluation import Comparison, Evaluation, evaluate, trajectory
+from baselines.evaluation import Comparison, Evaluation, declare, evaluate, trajectory
 from baselines.mpc import MPC
 from baselines.optimum import InfeasibleError, Solution, SolverError, solve, why_undelivered
 from baselines.planning import SetPoints, plan
@@ -22,6 +22,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "benchmark",
+    "declare",
     "evaluate",
     "make_policy",
     "plan",

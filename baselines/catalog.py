@@ -1,10 +1,9 @@
 """The baselines by name."""
 
-from typing import Any
-
+from baselines.agent_rl import AGENT_RL
 from baselines.arrivals import Expectations
 from baselines.drivers import SurvivalMPC
-from baselines.envs import batch_of, own_space
+from baselines.envs import AnyEnv, batch_of, own_space
 from baselines.mpc import MPC
 from baselines.policy import Policy, RandomPolicy, RulePolicy
 from baselines.rules import RULES
@@ -15,7 +14,7 @@ POLICIES = (*RULES, "random", "mpc", "mpc_expected", "mpc_survival")
 LEARNING = ("mpc_expected", "mpc_survival")  # these need a training split
 
 
-def make_policy(name: str, env: Any) -> Policy:
+def make_policy(name: str, env: AnyEnv) -> Policy:
     """The baseline called `name`, ready to call on the observations of `env`.
 
     Args:
@@ -27,6 +26,11 @@ def make_policy(name: str, env: Any) -> Policy:
     """
     if name == "agent":
         raise InputError('the shipped agent is in the agents package: give load_policy("agent")')
+    if name == AGENT_RL:
+        raise InputError(
+            "agent_rl reads a learning view; give its name to evaluate or plan, or use "
+            'agents.load_policy("agent_rl", gym.make("V2GLearn-v1", control="charger"))'
+        )
     batch = batch_of(env)
     if getattr(own_space(env), "posing", None) is not None:
         raise InputError('the baselines read the observations of "V2G-v0"; give that env')
@@ -34,9 +38,10 @@ def make_policy(name: str, env: Any) -> Policy:
     if name == "random":
         return RandomPolicy(batch.layout)
     if name == "mpc":
-        return MPC(batch.layout)
+        return MPC(batch.layout, source=batch.source)
     if name == "mpc_expected":
-        return MPC(batch.layout, Expectations.learn(batch.source.training()))
+        training = batch.source.training()
+        return MPC(batch.layout, Expectations.learn(training), source=training)
     if name == "mpc_survival":
         return SurvivalMPC(batch.layout, batch.source.training())
     return RulePolicy(batch.layout, RULES[name])

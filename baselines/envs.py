@@ -1,17 +1,18 @@
 """Finding our environment inside whatever wraps or vectorises it."""
 
-from typing import Any
-
 from v2g_gym import InputError, Layout
 from v2g_gym.engine.batch import Batch
 from v2g_gym.model import traces
 from v2g_gym.model.traces import in_processes, layers, remote
 
+# Gymnasium's, Stable-Baselines3's and PettingZoo's envs share no base class.
+AnyEnv = object
+
 is_ours, own_space = traces.is_ours, traces.own_space  # released here
 single_spaces, wrapper_names = traces.single_spaces, traces.wrapper_names
 
 
-def batch_of(env: Any) -> Batch:
+def batch_of(env: AnyEnv) -> Batch:
     """The `Batch` behind a Gymnasium, Stable-Baselines3 or PettingZoo environment of ours.
 
     Raises:
@@ -27,6 +28,6 @@ def batch_of(env: Any) -> Batch:
     return batch
 
 
-def layout_of(env: Any) -> Layout:
+def layout_of(env: AnyEnv) -> Layout:
     """The layout of any environment that `batch_of` takes."""
     return batch_of(env).layout

@@ -1,4 +1,4 @@
-"""Vehicle-to-grid charging for Gymnasium. Importing it registers `V2G-v0` and `V2GLearn-v0`."""
+"""Vehicle-to-grid charging for Gymnasium. Importing it registers `V2G-v0` and `V2GLearn`."""
 
 import gymnasium
 
@@ -29,7 +29,7 @@ __all__ = [
     "save_grid",
     "shipped_cost",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 moved.keep_old_names(__name__)
 
@@ -38,8 +38,10 @@ gymnasium.register(
     entry_point="v2g_gym.env:V2GEnv",
     vector_entry_point="v2g_gym.vector_env:V2GVectorEnv",
 )
-gymnasium.register(
-    "V2GLearn-v0",
-    entry_point="v2g_gym.learn:V2GLearnEnv",
-    vector_entry_point="v2g_gym.learn:V2GLearnVectorEnv",
-)
+for _version in (0, 1):
+    gymnasium.register(
+        f"V2GLearn-v{_version}",
+        entry_point="v2g_gym.learn:V2GLearnEnv",
+        vector_entry_point="v2g_gym.learn:V2GLearnVectorEnv",
+        kwargs={"version": 1} if _version else {},
+    )

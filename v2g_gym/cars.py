@@ -22,8 +22,9 @@ _DAYS_PER_SITE = 5  # in play at most; enough for sites whose chargers are vacan
 class CarVectorEnv(gym.vector.VectorEnv, HasView):
     """One small policy for all chargers: each sub-environment sees, and steers, a single car.
 
-    Its observation, action and guard are those of V2GLearn-v0, and its reward is what the car's
-    own choice saved the whole site (a difference reward). The spaces fit a site of any size.
+    Its observation, action and guard are those of V2GLearn-v0, or with `version=1` those of
+    V2GLearn-v1. Its reward is what the car's own choice saved the whole site (a difference
+    reward). The spaces fit a site of any size.
 
     There are `sites` × chargers sub-environments. Since chargers are often vacant, they are not
     tied to one: further days are played side by side for as long as their cars fit. One without a
@@ -31,9 +32,9 @@ class CarVectorEnv(gym.vector.VectorEnv, HasView):
 
     Args:
         sites: how many sites' worth of chargers to serve.
-        levels: makes the action discrete, as in V2GLearn-v0.
+        levels: makes the action discrete, as in V2GLearn.
         autoreset_mode: Gymnasium's next-step or same-step mode.
-        keywords: V2GLearn-v0's, but for `control`, `reward`, `render_mode` and `violation_info`.
+        keywords: V2GLearn's, but for `control`, `reward`, `render_mode` and `violation_info`.
 
     Raises:
         InputError: an argument, or a file that it names, cannot be used.

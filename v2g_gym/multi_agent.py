@@ -10,7 +10,7 @@ import numpy as np
 
 from v2g_gym.env import V2GEnv
 from v2g_gym.errors import InputError, check_choice, require_extra, suggest
-from v2g_gym.learn import LearnSpace, V2GLearnEnv, by_car
+from v2g_gym.learn import LearnSpace, V2GLearnEnv
 from v2g_gym.model.layout import Layout, ObservationSpace
 from v2g_gym.model.scenario import Scenario
 from v2g_gym.model.traces import TracedBox
@@ -112,7 +112,10 @@ class V2GParallelEnv(ParallelEnv):
 
     def _observe(self, state: np.ndarray) -> dict[str, np.ndarray]:
         self._state, whole = state, self.env.layout
-        rows = by_car(state, whole.chargers) if self.per_car else by_agent(whole, state)
+        if self.per_car:
+            rows = self.env.batch.view.by_car(state, whole.chargers)
+        else:
+            rows = by_agent(whole, state)
         return dict(zip(self.possible_agents, rows, strict=True))
 
     def state(self) -> np.ndarray:

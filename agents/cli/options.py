@@ -81,8 +81,9 @@ def models_by_method(words: list[str]) -> dict[str, list[str]]:
 def open_policy(name: str) -> Any:
     """What `evaluate` takes for this word of a command line."""
     from baselines import POLICIES
+    from baselines.agent_rl import AGENT_RL
 
-    baselines = ("optimal", *POLICIES)
+    baselines = ("optimal", AGENT_RL, *POLICIES)
     if name in baselines:
         return name
     if not (name in NAMED_AGENTS or Path(name).exists() or Path(f"{name}.zip").exists()):

@@ -13,39 +13,56 @@ from v2g_gym import InputError
 
 def train(
     algo: Annotated[
-        str, typer.Option(help="bptt (backpropagation in time), forecast, ppo, sac, td3 or dqn.")
+        str,
+        typer.Option(
+            help="The algorithm is bptt (backpropagation), forecast, ppo, sac, td3 or dqn."
+        ),
     ] = "bptt",
     problem: Annotated[
-        str | None, typer.Option(help=f"{options.PROBLEM_HELP} [default: load_flattening]")
+        str | None, typer.Option(help=f"{options.PROBLEM_HELP} The default is load_flattening.")
     ] = None,
     site: Annotated[
         list[str] | None,
-        typer.Option(help=f"{options.SITE_HELP} For bptt also varied, and repeatable."),
+        typer.Option(
+            help=f"{options.SITE_HELP} For bptt it may also be varied, and may be repeated."
+        ),
     ] = None,
     scenario: options.Scenarios = None,
     chargers: Annotated[
-        list[int] | None, typer.Option(help="Number of chargers. Repeatable for bptt.")
+        list[int] | None, typer.Option(help="The number of chargers. For bptt it may be repeated.")
     ] = None,
-    seed: Annotated[list[int] | None, typer.Option(help="Repeatable: a run for each.")] = None,
-    steps: Annotated[int | None, typer.Option(help="Budget in environment steps.")] = None,
+    seed: Annotated[
+        list[int] | None, typer.Option(help="The seed. Repeat it to get one run for each.")
+    ] = None,
+    steps: Annotated[int | None, typer.Option(help="The budget in environment steps.")] = None,
     minutes: Annotated[
-        float | None, typer.Option(help="Budget in time [default: 5 without --steps].")
+        float | None, typer.Option(help="The budget in time. It is 5 unless --steps is given.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option("--out", "-o", help="Folder [default: runs/ALGO-PROBLEM-SITE].")
+        Path | None,
+        typer.Option("--out", "-o", help="The folder. The default is runs/ALGO-PROBLEM-SITE."),
     ] = None,
     network: Annotated[
         str | None,
-        typer.Option(help="charger, planner or survival (the shipped agents'), or SB3's mlp."),
+        typer.Option(help="The network is charger, planner, survival, or mlp for SB3's own."),
     ] = None,
     view: Annotated[
         str | None, typer.Option(help="Train mlp on this learning view: car, site or charger.")
     ] = None,
     levels: Annotated[
-        int | None, typer.Option(help="Make the view's action discrete [default: 9 for dqn].")
+        int | None,
+        typer.Option(help="Make the view's action discrete, with so many values. For dqn it is 9."),
+    ] = None,
+    view_version: Annotated[
+        int, typer.Option(help="The version of the view. Version 1 learns better than version 0.")
+    ] = 0,
+    base: Annotated[
+        str | None,
+        typer.Option(help="The base policy of version 1 is valley (the default) or steady."),
     ] = None,
     hedge: Annotated[
-        bool, typer.Option("--hedge", help="Let the view allow for unreliable drivers.")
+        bool,
+        typer.Option("--hedge", help="Let version 0 of the view allow for unreliable drivers."),
     ] = False,
     start: Annotated[
         str | None, typer.Option(help="Start from these weights: agent, or a trained model.")
@@ -69,6 +86,8 @@ def train(
         view=view,
         levels=levels,
         hedge=hedge,
+        version=view_version,
+        base=base,
         scenarios=scenario or None,
         steps=steps,
         minutes=minutes,

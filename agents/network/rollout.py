@@ -19,14 +19,12 @@ from v2g_gym import InputError
 from v2g_gym.engine.batch import Batch
 from v2g_gym.kernel import state as st
 from v2g_gym.kernel.costs import ramp, ramp_sum
+from v2g_gym.model import car_fields
 from v2g_gym.model.problem import car_costs, due_kwh
 from v2g_gym.sites.source import Shape
 
 Controller = Callable[[Frame], Tensor]  # the kW to request for each car
-_STEP_FIELDS = (
-    *("min_power_kw", "max_power_kw", "capacity_kwh", "room_kwh", "spare_kwh", "was_there"),
-    *("charge_efficiency", "discharge_efficiency", "taper_start"),
-)
+_STEP_FIELDS = (*car_fields.CONTINUOUS, "room_kwh", "spare_kwh", "was_there")
 
 
 def check_differentiable(shape: Shape) -> None:

@@ -68,6 +68,7 @@ POLICIES = {
     ),
     "mpc_expected": "Model predictive control that also plans for the cars it expects to come.",
     "mpc": "Model predictive control: optimises for the cars present, and again on any news.",
+    "agent_rl": "A small network that reinforcement learning trained to correct valley filling.",
     "valley_filling": "Car by car, charges when the total load is lowest.",
     "cheapest_slots_first": "Each car charges in the cheapest slots of its stay.",
     "steady_rate": "Spreads each car's need evenly over its stay.",

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from v2g_gym import InputError
-from v2g_gym.engine.keywords import KEYWORDS, open_source
+from v2g_gym.engine.keywords import KEYWORDS, Scenarios, open_source
 from v2g_gym.errors import check_choice, check_integer, check_keys, check_number
-from v2g_gym.learn.spaces import MAX_LEVELS
+from v2g_gym.learn.spaces import MAX_LEVELS, ViewSpec
 from v2g_gym.model.problem import ALL_PROBLEMS, PROBLEMS
 
 ALGORITHMS = ("bptt", "forecast", "ppo", "sac", "td3", "dqn")
@@ -46,7 +46,8 @@ class Recipe:
         scenarios: in place of sites, a list of scenarios or files, a folder, or a function.
         view: the learning view that "mlp" trains on: "car", "site" or "charger".
         levels: makes the view's action discrete, with so many values; 9 for "dqn".
-        hedge: the view's keyword, for unreliable drivers.
+        hedge: the view's keyword, for unreliable drivers; version 1 does without it.
+        version, base: the view's keywords. Version 1 learns better; 0 is the default.
 
     Raises:
         InputError: an argument is invalid, or two do not go together.
@@ -62,10 +63,12 @@ class Recipe:
     minutes: float | None = None
     start: str | None = None
     env_keywords: Mapping[str, Any] = field(default_factory=dict)
-    scenarios: Any = None
+    scenarios: Scenarios | None = None
     view: str | None = None
     levels: int | None = None
     hedge: bool = False
+    version: int = 0
+    base: str | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, default: Any) -> None:
@@ -83,12 +86,13 @@ class Recipe:
             settle("levels", DEFAULT_LEVELS)
         if self.levels is not None:
             check_integer(self.levels, "levels", 2, MAX_LEVELS)
-        if self.levels or self.hedge:
+        if self.levels or self.hedge or self.version or self.base:
             settle("view", "car")
         settle("network", "mlp" if self.view else self._usual_network())
         check_choice(self.network, ("charger", *PLANNERS, "mlp"), "network")
         if self.view is not None:
             check_choice(self.view, VIEWS, "view")
+            ViewSpec(hedge=1.0 * self.hedge, version=self.version, base=self.base)
         if self.steps is not None:
             check_integer(self.steps, "steps", 1)
         else:
@@ -111,8 +115,7 @@ class Recipe:
         algo, mlp, own = self.algo, self.network == "mlp", self.algo in _OUR_OWN
         several = self.varied or len(self.sites) * max(1, len(self.chargers)) > 1
         faults = {
-            "a view is for --network mlp; leave out --view, --levels and --hedge": self.view
-            and not mlp,
+            "a view is for --network mlp; leave out --view and its options": self.view and not mlp,
             f"{algo} needs the charger or planner network; use --algo ppo": own and mlp,
             "--start needs the charger or planner network; leave it out": self.start and mlp,
             "forecast trains the planner network; leave out --network": algo == "forecast"
@@ -152,6 +155,7 @@ class Recipe:
         options += [("set", f"{key}={_as_text(value)}") for key, value in settings]
         options += [("network", None if self.network == self._usual_network() else self.network)]
         options += [("view", self.view), ("levels", self.levels), ("start", self.start)]
+        options += [("view-version", self.version or None), ("base", self.base)]
         options += [("seed", self.seed)]
         if budget:
             options += [("steps", self.steps), ("minutes", self.minutes and f"{self.minutes:g}")]

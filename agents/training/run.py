@@ -119,7 +119,7 @@ def _loop(
 
     def save(name: str) -> None:
         state["seconds"] = time.monotonic() - began
-        with replacing(folder / name) as draft, _without_code(model):
+        with replacing(folder / name) as draft:
             model.save(draft)
 
     def validate(logged: dict[str, float]) -> None:
@@ -159,18 +159,6 @@ def _loop(
             bar.update(done - bar.n)
     gap = min(row["validation_gap"] for row in rows)
     return Trained(folder / MODEL, gap, model.num_timesteps, state["seconds"])
-
-
-@contextmanager
-def _without_code(model: Any) -> Iterator[None]:
-    """A model's file holds its env's layout, which would bring the cost terms' functions along."""
-    layout = (model.get_env() or model).observation_space.layout
-    costs = layout.costs
-    layout.follow(layout.playing)
-    try:
-        yield
-    finally:
-        layout.follow(layout.playing, costs)
 
 
 @contextmanager

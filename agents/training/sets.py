@@ -40,7 +40,8 @@ def open_sources(recipe: Recipe) -> dict[str, Source | None]:
 class OneSite:
     def __init__(self, recipe: Recipe, source: Source, validation_seed: Seed, most: int) -> None:
         self.keywords, self.shape = {"source": source, **recipe.env_keywords}, source.shape
-        self.view = {"levels": recipe.levels, "hedge": recipe.hedge}
+        self.view: dict[str, Any] = {"levels": recipe.levels, "hedge": recipe.hedge}
+        self.view |= {"version": recipe.version, "base": recipe.base}
         view = recipe.view and self.view | {"control": recipe.view.replace("car", "charger")}
         self.validation = Validation(validation_seed, most, view or None, **self.keywords)
 

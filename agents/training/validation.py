@@ -25,7 +25,7 @@ def envs_for(most: int, shape: Shape, least: int = 2) -> int:
 class Validation:
     """`keywords` are those of the env. It has fewer than `most` episodes if they are large.
 
-    With a `view`, that is with its keywords, a policy plays through V2GLearn-v0.
+    With a `view`, that is with its keywords, a policy plays through that learning view.
     """
 
     def __init__(

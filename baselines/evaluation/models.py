@@ -139,7 +139,7 @@ def spaces_for(env: Any, control: str | None) -> tuple[tuple[Any, Any], Any]:
     space, actions = single_spaces(env)
     if control == "car":
         view = dataclasses.replace(space.view, control="car")
-        split = partial(by_car, chargers=space.layout.chargers)
+        split = partial(view.by_car, chargers=space.layout.chargers)
         return (LearnSpace(space.layout, view), view.action_space(1)), split
     if control == AGENT:
         from v2g_gym.multi_agent import agent_layout, by_agent

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from baselines.agent_rl import AGENT_RL, AgentRL
 from baselines.catalog import POLICIES, make_policy
 from baselines.evaluation import models
 from baselines.evaluation.models import Adapted, Member
@@ -199,7 +200,8 @@ def _bind(name: str, policy: Any, env: V2GEnv) -> Any:
     if isinstance(policy, PurePath) or (isinstance(policy, str) and {*policy} & {*"./"}):
         raise InputError(f"policy {name!r} is a path; open it with agents.load_policy(path)")
     if isinstance(policy, str):
-        return make_policy(check_choice(policy, ("optimal", "agent", *POLICIES), "policy"), env)
+        check_choice(policy, ("optimal", "agent", AGENT_RL, *POLICIES), "policy")
+        return AgentRL(env.layout) if policy == AGENT_RL else make_policy(policy, env)
     if isinstance(policy, type) and issubclass(policy, Policy):
         return policy(env.layout)
     if hasattr(policy, "trained_for"):

@@ -217,7 +217,7 @@ def test_every_option_trains_and_a_folder_names_a_term_without_its_code(tmp_path
         with zipfile.ZipFile(tmp_path / name) as archive:
             data = json.loads(archive.read("data"))
         assert '"name" = "heat"' in data["v2g_run"]["command"]
-        assert b"heat" not in base64.b64decode(data["observation_space"][":serialized:"])
+        assert b"_restore" not in base64.b64decode(data["observation_space"][":serialized:"])
     with pytest.raises(InputError, match="changed since the run"):
         train(recipe(0.2, 1), tmp_path, progress=False)
 

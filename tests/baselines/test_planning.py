@@ -95,6 +95,31 @@ def test_a_state_from_the_middle_of_an_episode_gives_the_envs_own_action(name, k
     assert set_points.requested_kw == pytest.approx(info["requested_kw"], abs=2e-3)
 
 
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"site": "depot", "problem": "bill", "max_power_kw": 20},
+        {"site": "workplace", "problem": "load_flattening", "stated_departure": "hidden"},
+    ],
+    ids=lambda keywords: keywords["site"],
+)
+def test_a_policy_on_version_1_of_the_view_sees_what_it_sees_in_the_env(keywords):
+    keywords = keywords | {"chargers": 6, "slot_minutes": 60, "control": "site"}
+    env, seen = gym.make("V2GLearn-v1", **keywords), []
+    env.reset(seed=3)
+    steps = [env.step(np.array([0.3 * (-1) ** slot])) for slot in range(12)]
+    state = state_of(env.unwrapped.scenario, np.array([step[-1]["power_kw"] for step in steps]))
+
+    def policy(observation):
+        seen.append(observation)
+        return [0.2]
+
+    set_points = plan(policy, version=1, **state, **keywords)
+    assert seen[-len(set_points.times)] == pytest.approx(steps[-1][0], abs=1e-3)
+    power_kw = env.step(np.array([0.2]))[-1]["power_kw"]
+    assert power_kw.sum() > 1 and set_points.power_kw == pytest.approx(power_kw, abs=2e-3)
+
+
 def test_on_paper_a_car_charges_in_the_cheap_hours_in_whole_amperes():
     car = CAR | {"need_kwh": 7.36, "min_power_kw": 0, "max_power_kw": 3.7}
     prices = {"00:00": 0.5, "02:00": 0.1, "04:00": 0.5}

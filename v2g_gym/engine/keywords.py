@@ -31,6 +31,9 @@ Range = float | Sequence[float] | None  # a number, or on a site [low, high] to 
 _log = logging.getLogger("v2g_gym")
 
 
+Scenarios = Iterable[ScenarioLike] | PathLike | Callable[[np.random.Generator], ScenarioLike]
+
+
 class About(NamedTuple):
     meaning: str
     default: Any = None  # None leaves it to the site or the scenario
@@ -47,7 +50,7 @@ class Keywords(TypedDict, total=False):
         ScenarioLike | None, About("one fixed episode in place of a site, or its file")
     ]
     scenarios: Annotated[
-        Iterable[ScenarioLike] | PathLike | Callable[[np.random.Generator], ScenarioLike] | None,
+        Scenarios | None,
         About("several fixed episodes: a list, a folder, or a function that draws them"),
     ]
     split: Annotated[

@@ -6,6 +6,7 @@ from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import full_power_kw
 from v2g_gym.kernel.forecast import expected_departure, grid_room_kw, site_unit_kw
 from v2g_gym.kernel.jit import entry, inline, option
+from v2g_gym.kernel.known import known_price_scale
 from v2g_gym.kernel.state import State
 from v2g_gym.learn.features import CAR_SIZE, SITE_SIZE, soft
 from v2g_gym.learn.state import ViewState
@@ -47,7 +48,7 @@ def observe_extras(
                 soft(margins_kw[1, charger] * per_kw),
                 4 * state.energy_kwh[env, charger] / car.capacity_kwh - 2,
                 soft((state.series[env, st.BASE_LOAD, slot] + total_kw) / site_unit_kw(state)),
-                soft(2 * state.series[env, st.PRICE, slot] / episode.price_scale),
+                soft(2 * state.series[env, st.PRICE, slot] / known_price_scale(state, env)),
                 soft((slot - car.arrival) * h / 2),
                 soft((expected_departure(car, slot) - slot) * h),
             )

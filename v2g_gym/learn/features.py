@@ -12,6 +12,7 @@ from v2g_gym.kernel.battery import full_power_kw, power_interval
 from v2g_gym.kernel.costs import site_slope
 from v2g_gym.kernel.forecast import foresee, site_limits_kw
 from v2g_gym.kernel.jit import Record, inline, inner
+from v2g_gym.kernel.known import known_price_scale
 from v2g_gym.kernel.state import State, record
 from v2g_gym.learn.base_policy import run_base_policy
 from v2g_gym.learn.state import Outlook, ViewState
@@ -22,12 +23,12 @@ BOUND = 4.0
 METER_CURVATURE, PRICE_CURVATURE = 0.4, 0.01
 
 
-def _values(*names: str) -> np.dtype:
+def values(*names: str) -> np.dtype:
     return record(**dict.fromkeys(names, np.float32))
 
 
 # Site powers are in units of a quarter of what all chargers could draw with cars like these.
-SITE = _values(
+SITE = values(
     "day_sin",
     "day_cos",
     "half_day_sin",
@@ -46,7 +47,7 @@ SITE = _values(
     "peak_room",  # below the peak so far, if the site pays for it
 )
 # A car's powers are shares of its full power.
-CAR = _values(
+CAR = values(
     "plugged",
     "stay_left",
     "urgency",  # 1 in its last slot, and near 0 long before
@@ -96,7 +97,8 @@ def observe_view(
     max_kw = site_limits_kw(state, env, episode.slot, base_load_kw)[1]
     site.occupancy, site.steady_load = 2 * occupancy, soft(steady_kw * per_kw)
     site.limit_room = min(max((max_kw - base_kw) * per_kw, -2.0), 2.0)
-    h, loads_kw, per_price = episode.slot_hours, outlook.load_sum_kw, 4 / episode.price_scale
+    h, loads_kw = episode.slot_hours, outlook.load_sum_kw
+    per_price = 4 / known_price_scale(state, env)
     site.load_rise_2h = soft(rise(loads_kw, 2 / h, window) * per_kw)
     site.load_rise_6h = soft(rise(loads_kw, 6 / h, window) * per_kw)
     site.load_rise_24h = soft(rise(loads_kw, 24 / h, window) * per_kw)
@@ -163,13 +165,13 @@ def add_car(
     gain = outlook.slope_sum[seen] * per_seen - outlook.slope_sum[1]
     if car.per_price > 0:
         price_rise = outlook.price_sum[seen] * per_seen - outlook.price[0]
-        gain += car.per_price * price_rise / episode.price_scale
+        gain += car.per_price * price_rise / known_price_scale(state, env)
     if car.per_waiting_kwh > 0 and energy_kwh < car.target_kwh:
         stayed = episode.slot - car.arrival
         stay = max(car.stated_departure - car.arrival, stayed + 1)
         gain += car.per_waiting_kwh * h * (left - 1) * (stayed / 2 + (left + 1) / 6) / stay
     curvature = 2 * (car.per_kw2 + site.per_kw2 * episode.cars) * full_kw
-    curvature += METER_CURVATURE * site.per_price * episode.price_scale
+    curvature += METER_CURVATURE * site.per_price * known_price_scale(state, env)
     curvature += PRICE_CURVATURE * car.per_price + 1e-30
 
     out.plugged += weight

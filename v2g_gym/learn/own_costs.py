@@ -21,6 +21,7 @@ class OwnSavings:
 
     def __init__(self, own: OwnCosts, state: st.State, view: ViewState) -> None:
         self.costs, self.state, self.view = own.costs, state, view
+        self.series_at = own.series_at
         slot_of, occupant, energy_kwh = own.before
         stepped = (state.episodes["slot"] != slot_of)[:, None]
         self.places = self.env, self.charger = np.nonzero(stepped & (occupant != st.VACANT))
@@ -49,7 +50,7 @@ class OwnSavings:
         twin_kwh[self.places] = after_kwh[1]
         price, leaving = self.state.series[env, st.PRICE, slot], 1.0 * (slot + 1 == self.end)
         saving = self._cost_to_come(before_kwh, slot) - self._cost_to_come(after_kwh, slot + 1)
-        saving -= self._car_cost(power_kw, after_kwh, price, leaving)
+        saving -= self._car_cost(power_kw, after_kwh, price, leaving, slot)
         return saving[0] - saving[1]
 
     def _cost_to_come(self, energy_kwh: np.ndarray, slot: np.ndarray) -> np.ndarray:
@@ -62,7 +63,8 @@ class OwnSavings:
         price = scale[self.env] * (sums[self.env, self.end] - sums[self.env, slot]) / left
         leaving = np.array([0.0, 1.0])[:, None, None]
         later_kwh = self._energy_kwh(energy_kwh, drawn_kwh * (1 + leaving) / 2)
-        middle, last = self._car_cost(drawn_kwh / (left * self.h), later_kwh, price, leaving)
+        slots = np.stack([(slot + self.end - 1) // 2, self.end - 1])[:, None]
+        middle, last = self._car_cost(drawn_kwh / (left * self.h), later_kwh, price, leaving, slots)
         return (slot < self.end) * ((left - 1) * middle + last)
 
     def _energy_kwh(self, energy_kwh: np.ndarray, drawn_kwh: np.ndarray) -> np.ndarray:
@@ -70,11 +72,13 @@ class OwnSavings:
         gains_kwh = drawn_kwh * cars.charge_efficiency, drawn_kwh / cars.discharge_efficiency
         return (energy_kwh + np.minimum(*gains_kwh)).clip(cars.min_kwh, cars.capacity_kwh)
 
-    def _car_cost(self, power_kw: Any, energy_kwh: Any, price: Any, leaving: Any) -> np.ndarray:
+    def _car_cost(
+        self, power_kw: Any, energy_kwh: Any, price: Any, leaving: Any, slot: np.ndarray
+    ) -> np.ndarray:
         values = {"power_kw": power_kw, "energy_kwh": energy_kwh, "price": price}
         values |= {"soc": energy_kwh / self.cars.capacity_kwh, "due_kwh": self.due_kwh}
         values["shortfall_kwh"] = leaving * np.maximum(0.0, self.due_kwh - energy_kwh)
-        return self._cost("car", self.env, energy_kwh.shape, values | {"leaving": leaving})
+        return self._cost("car", self.env, slot, energy_kwh.shape, values | {"leaving": leaving})
 
     def _in_site_terms(self) -> np.ndarray:
         """What undoing the changes to the expected load would cost: all of them, or a car's."""
@@ -89,17 +93,23 @@ class OwnSavings:
         # Rounded, so that a term that jumps at 0 kW still reads an idle slot as idle.
         chargers_kw = (self.view.hindsight[env, LOAD, slot] - base_kw - undone_kw).round(10)
         values = {"chargers_kw": chargers_kw, "load_kw": base_kw + chargers_kw, "price": price}
-        values["hour"] = hour_of_day(self.state.episodes["week_hour"][env], slot, self.h)
-        cost = self._cost("site", env, undone_kw.shape, values | {"base_load_kw": base_kw})
+        cost = self._cost("site", env, slot, undone_kw.shape, values | {"base_load_kw": base_kw})
         savings = (cost[1] - cost[0]) / np.bincount(shared)[shared], cost[2] - cost[0]
         return np.array([np.bincount(car, saving, len(left)) for saving in savings])
 
-    def _cost(self, of: str, env: np.ndarray, shape: Any, values: dict[str, Any]) -> np.ndarray:
+    def _cost(
+        self, of: str, env: np.ndarray, slot: np.ndarray, shape: Any, values: dict[str, Any]
+    ) -> np.ndarray:
         """The sum of the car's or the site's terms, on values that broadcast to `shape`."""
         total = np.zeros(shape)
         values |= {"hours": self.h, "rho": self.state.episodes["rho"][env]}
+        values["hour"] = hour_of_day(self.state.episodes["week_hour"][env], slot, self.h)
         flat = {name: np.broadcast_to(value, shape).ravel() for name, value in values.items()}
-        fields = Fields(flat, lambda name: np.resize(getattr(self.cars, name), total.size))
+        fields = Fields(
+            flat,
+            lambda name: np.resize(getattr(self.cars, name), total.size),
+            lambda: self.series_at(*(np.broadcast_to(at, shape).ravel() for at in (env, slot))),
+        )
         for cost in self.costs:
             if cost.of == of and total.size:
                 cost.check_finite(term := cost.values(fields, total.size))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from v2g_gym.kernel.state import record
+from v2g_gym.limits import check_state_size
 
 SETTINGS = record(
     **dict.fromkeys(("by_charger", "guard", "shaped", "hedge_slots", "car_size"), np.int64),
@@ -45,6 +46,21 @@ class ViewState(NamedTuple):
     hindsight: np.ndarray  # (B, HINDSIGHT_ROWS, T + 1)
     car_rewards: np.ndarray  # (B, N) of the last slot, in the units of J
     twin_kwh: np.ndarray = np.zeros((0, 0))  # (B, N) the twins' energy, with own costs only
+
+
+def new_view_state(envs: int, chargers: int, slots: int, shaped: bool, own: bool) -> ViewState:
+    """With the twin if `shaped`, and its energy for `own` cost terms. The settings are left 0."""
+    cells, twin_slots = (envs, chargers), slots * shaped
+    check_state_size(envs * chargers * twin_slots * TWIN.itemsize, *cells, slots)
+    return ViewState(
+        settings=np.zeros(1, SETTINGS),
+        bases=np.zeros(cells, BASE_POLICY),
+        accounts=np.zeros(cells, ACCOUNT),
+        twin=np.zeros((envs, twin_slots, chargers), TWIN),
+        hindsight=np.zeros((envs, HINDSIGHT_ROWS, slots + 1)),
+        car_rewards=np.zeros(cells),
+        twin_kwh=np.zeros(cells if own else (0, 0)),
+    )
 
 
 class Outlook(NamedTuple):

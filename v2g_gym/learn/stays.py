@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from v2g_gym.learn.batch import LearnBatch
-from v2g_gym.learn.features import SITE_SIZE
 from v2g_gym.moved import keep_old_names
 
 _NEVER = np.iinfo(np.int64).max
@@ -50,11 +49,12 @@ class StayScheduler:
 
     def show(self, observation: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         """The envs' observations and `info`, from the observation of the batch."""
+        size = self.batch.site_size
         day, charger = np.divmod(self.places, self.batch.layout.chargers)
-        cars = observation[:, SITE_SIZE:].reshape(len(observation), self.batch.layout.chargers, -1)
-        seen = np.zeros((len(self.place), SITE_SIZE + cars.shape[2]), np.float32)
-        seen[self.taken] = np.hstack([observation[day, :SITE_SIZE], cars[day, charger]])
-        return seen, {"plugged": seen[:, SITE_SIZE] > 0, "_plugged": np.ones(len(seen), bool)}
+        cars = observation[:, size:].reshape(len(observation), self.batch.layout.chargers, -1)
+        seen = np.zeros((len(self.place), size + cars.shape[2]), np.float32)
+        seen[self.taken] = np.hstack([observation[day, :size], cars[day, charger]])
+        return seen, {"plugged": seen[:, size] > 0, "_plugged": np.ones(len(seen), bool)}
 
     def _fill(self, notice: int, observation: np.ndarray) -> np.ndarray:
         """Start days and give their cars envs. Return the envs that were given out."""

@@ -1,0 +1,1 @@
+"""Version 1 of the learning views: its base policy, observation and reward."""
