@@ -14,7 +14,7 @@ from benchmarks.pages import publish, table
 from v2g_gym import ALL_PROBLEMS, Scenario, Session
 from v2g_gym.learn.batch import LearnBatch
 
-SLOTS, CHANGES, DAYS = 6, 32, 200
+SLOTS, CHANGES, DAYS = 6, 32, 100
 CASES: dict[str, tuple[int, dict[str, Any]]] = {
     "one car": (1, {}),
     "one car, a limit of 6 kW": (1, {"max_power_kw": 6}),

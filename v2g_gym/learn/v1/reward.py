@@ -147,9 +147,9 @@ def reward_cars(state: State, view: ViewState, env: int, power_kw: np.ndarray) -
         account = accounts[charger]
         more_kw = power_kw[charger] - view.twin[env, slot, charger].power_kw
         added = whole - site_cost(episode, site, slot, load_kw - more_kw)
-        if (others := cuts - account.cut_kw**2) > 1e-9 * cuts:
-            price = (gains - account.cut_kw * (account.gain - slope)) / others
-            added += more_kw * account.cut_kw * price
+        others = max(cuts - account.cut_kw**2, 1e-6 * cuts, 1e-30)
+        price = (gains - account.cut_kw * (account.gain - slope)) / others
+        added += more_kw * account.cut_kw * price
         car_rewards[charger] = account.saving - added
         if view.settings[0].site_terms:
             expect_load(account, slot, more_kw, view.hindsight[env, LOAD])
