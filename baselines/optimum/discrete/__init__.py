@@ -63,9 +63,8 @@ def quick_schedule(cars: CarSlots, relaxed_kw: np.ndarray, prices: Prices) -> np
     limits = Limits(cars)
     search = Search(limits, movers, relaxed_kw, limits.duals(prices))
     if search.binds:
-        if restarts := _restarts(movers, _QUICK_CHOICES):
-            return _best_of(search, restarts, _BRISK)
-        search.negotiate(list(movers), _HASTY)
+        restarts = _restarts(movers, _QUICK_CHOICES)
+        return _best_of(search, restarts, _BRISK if restarts else _HASTY)
     search.descend(2, list(movers))
     return search.power_kw
 
