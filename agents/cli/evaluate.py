@@ -156,10 +156,8 @@ def evaluate(
 
 def _default_policies() -> dict[str, Any]:
     from baselines import POLICIES
-    from baselines.agent_rl import AGENT_RL
 
-    names = *POLICIES, AGENT_RL
-    policies: dict[str, Any] = {name: name for name in names if name not in _LEFT_OUT}
+    policies: dict[str, Any] = {name: name for name in POLICIES if name not in _LEFT_OUT}
     with suppress(MissingExtraError):
         policies["agent"] = agents.load_policy("agent")
     return policies
