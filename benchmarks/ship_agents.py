@@ -1,4 +1,4 @@
-"""Train the shipped agents and write their weights into the package: `make agents`."""
+"""Train the two planning agents and write their weights into the package: `make agents`."""
 
 import argparse
 from pathlib import Path

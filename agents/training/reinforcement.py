@@ -1,5 +1,6 @@
 """Stable-Baselines3's algorithms, unchanged, with our tuned defaults."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,19 @@ from agents.training.validation import envs_for
 from agents.vec_env import CarVecEnv, LearnVecEnv
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
+# For version 1 of the views, chosen on training episodes: how many envs, and PPO's arguments.
+# A car's reward credits an action at once, so it needs a shorter discount horizon than the site's.
+_NOISE = {"policy_kwargs": {"log_std_init": -1.5}}
+PPO_ON_CARS: tuple[int, dict[str, Any]] = (
+    800,
+    {"learning_rate": 3e-3, "gamma": 0.95, "gae_lambda": 0.9, "n_steps": 32, "batch_size": 3200}
+    | {"n_epochs": 2, **_NOISE},
+)
+PPO_ON_SITES: tuple[int, dict[str, Any]] = (
+    64,
+    {"learning_rate": 2e-3, "gamma": 0.99, "gae_lambda": 0.95, "n_steps": 96, "batch_size": 1024}
+    | {"n_epochs": 4, **_NOISE},
+)
 
 
 class Reinforcement:
@@ -67,12 +81,13 @@ class Reinforcement:
 
 
 def _open_env(recipe: Recipe, site: OneSite) -> Any:
-    envs = envs_for(32, site.shape)
+    tuned = recipe.version == 1 and recipe.algo == "ppo"
+    envs = envs_for(PPO_ON_SITES[0] if tuned else 32, site.shape)
     keywords: dict[str, Any] = site.view | site.keywords
     if recipe.view is None:
         return (TwinVecEnv if recipe.algo == "ppo" else ScaledVecEnv)(envs, site)
     if recipe.view == "car":
-        cars = 400 if recipe.algo == "ppo" else 100
+        cars = PPO_ON_CARS[0] if tuned else 400 if recipe.algo == "ppo" else 100
         return CarVecEnv(max(1, cars // site.shape.chargers), **keywords)
     keywords["control"] = recipe.view
     return LearnVecEnv(envs, full_info=False, threads=1, **keywords)
@@ -80,6 +95,10 @@ def _open_env(recipe: Recipe, site: OneSite) -> Any:
 
 def _on_a_view(recipe: Recipe, env: Any) -> dict[str, Any]:
     """The views' rewards credit an action at once, so a short discount horizon learns fastest."""
+    if recipe.algo == "ppo" and recipe.version == 1:
+        settings = copy.deepcopy((PPO_ON_CARS if recipe.view == "car" else PPO_ON_SITES)[1])
+        settings["batch_size"] = min(settings["batch_size"], settings["n_steps"] * env.num_envs)
+        return settings | ({"policy_kwargs": {}} if recipe.levels else {})
     if recipe.algo == "ppo":
         settings = {"learning_rate": 3e-3, "gamma": 0.95, "gae_lambda": 0.9, "n_epochs": 2}
         settings |= {"n_steps": 32, "batch_size": 4 * env.num_envs}
