@@ -17,3 +17,9 @@ def test_planning_for_reserve_pays(monkeypatch):
     plans, ignores = result["plans for reserve"], result["ignores reserve"]
     assert plans["terms"]["frequency_reserve"] < ignores["terms"]["frequency_reserve"] < 0
     assert plans["gap"] < ignores["gap"] / 2
+
+
+def test_a_regression_beats_yesterdays_prices(monkeypatch):
+    result = run("home_on_past_prices.py", monkeypatch, "10")
+    assert result["MPC, regression"]["gap"] < result["MPC, yesterday"]["gap"] / 2
+    assert result["PPO"]["setup_checked"] and result["PPO"]["shortfall_kwh"] < 0.01

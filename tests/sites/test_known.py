@@ -170,6 +170,16 @@ def test_what_is_not_yet_known_changes_no_observation_and_no_action(seed, name):
     assert_alike_up_to(slot, envs, [make_policy(name, training) for _ in envs])
 
 
+@settings(max_examples=30)
+@given(seeds, st.sampled_from(["V2GLearn-v0", "V2GLearn-v1"]))
+def test_what_is_not_yet_known_changes_no_learning_view(seed, name):
+    pair, keywords, slot = twins(seed)
+    keywords |= {"control": "charger", "past_slots": 3 * name.endswith("1")}
+    envs = [gym.make(name, scenario=day, **keywords).unwrapped for day in pair]
+    action = np.random.default_rng(seed).uniform(-0.5, 0.5, pair[0].chargers)
+    assert_alike_up_to(slot, envs, [lambda _: action] * 2)
+
+
 def test_grid_limits_that_are_not_yet_known_change_nothing():
     def env(max_a):
         day = small({}, {}, grid=[{"name": "cable", "weights": [1, 0.5], "max": max_a}])

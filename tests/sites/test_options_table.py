@@ -39,6 +39,7 @@ OPTIONS = {
     },
     "Losses": {"charge_efficiency": 0.9, "discharge_efficiency": 0.9, "taper_start": 0.8},
     "Forecasts": {"forecast_error": 0.2, "known": {"price": {"ahead_hours": 0}}},
+    "Past, own series": {"past_slots": 3, "series": {"signal": {"daily": {"3:00": 1, "9:00": 2}}}},
     "Unreliable drivers": {"stated_departure": 2},
     "Hidden departures": {"stated_departure": "hidden"},
     "Own costs": {"costs": [NIGHT]},
@@ -230,7 +231,8 @@ def set_points(keywords):
 
 
 PARTS = {
-    **{"Environments": environments, "Guard": guard, "`V2GLearn-v0`": views("V2GLearn-v0")},
+    **{"Environments": environments, "Guard": guard},
+    **{"`V2GLearn-v1`": views("V2GLearn-v1"), "`V2GLearn-v0`": views("V2GLearn-v0")},
     **{"Multi-agent": multi_agent, "CVXPY solver": solver("cvxpy")},
     **{"Structured solver": solver("structured"), "Rules": rules, "MPCs": mpcs},
     **{"Shipped agent": shipped_agent, "`bptt`": bptt, "Driver bound": bound},
