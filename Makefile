@@ -11,7 +11,8 @@ OLDEST_VENV ?= .venv-oldest
 RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
 
 .PHONY: demo test test-core test-random test-oldest lint docs tutorial picture
-.PHONY: bench ev2gym results results-2 chargers drivers tight-limits learners agents site-statistics
+.PHONY: bench ev2gym results results-2 chargers drivers tight-limits
+.PHONY: learners rewards agents site-statistics
 
 demo: $(CORE)
 	$(BIN)/v2g evaluate --episodes 8
@@ -70,11 +71,15 @@ tight-limits: $(READY)
 learners: $(READY)
 	$(BIN)/python -m benchmarks.learners $(if $(WRITE),--write)
 
+rewards: $(READY)
+	$(BIN)/python -m benchmarks.rewards $(if $(WRITE),--write)
+
 site-statistics: $(READY)
 	$(BIN)/python -m benchmarks.sites $(RECORDED) $(if $(WRITE),--write)
 
 agents: $(READY)
 	$(BIN)/python -m benchmarks.ship_agents
+	$(BIN)/python -m benchmarks.ship_agent_rl
 
 picture: $(READY)
 	$(BIN)/python examples/plot_a_day.py docs/day.png
