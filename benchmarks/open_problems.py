@@ -13,22 +13,21 @@ from typing import Any
 
 import numpy as np
 
-from agents import load_policy
 from agents.names import SHIPPED
 from baselines import benchmark
 from baselines.evaluation.intervals import ratio_interval
-from baselines.evaluation.study import UNCONTROLLED
+from baselines.evaluation.study import UNCONTROLLED, Study
 from baselines.rules import RULES
 from baselines.suite import SUITES
-from baselines.suite.tasks import DRIVER_BOUND
-from benchmarks.learners import train_ppo
+from benchmarks import ppo
 from benchmarks.pages import machine, publish, table
-from benchmarks.policies import save_published
+from benchmarks.policies import ACTION_0, code, named, save_published
 from v2g_gym.files import write_text
 
 RUNS, TASKS = Path("runs", "open_problems"), SUITES[2]
-MAIN = ("mpc", "mpc_expected", "mpc_survival", *SHIPPED, "ppo")
-PPO_STEPS, PPO_SEEDS, TIMED_EPISODES = 2_000_000, (0, 1, 2), 3
+MAIN = ("mpc_survival", "agent_rl", ACTION_0, "ppo")
+OTHERS = ("mpc", "mpc_expected", *SHIPPED)
+TIMED, TIMED_EPISODES = ("steady_rate", "agent_rl", "mpc_survival", "agent"), 3
 Kept = dict[str, Any]
 
 
@@ -40,38 +39,33 @@ def kept_of(task: str) -> Kept:
     path = path_of(task, ".json")
     kept = json.loads(path.read_text()) if path.exists() else {}
     whole = len(kept.get("scale", ())) == TASKS[task].episodes
-    return kept if whole else {"regrets": {}, "decision_ms": {}}
-
-
-def ppo(task: str, seed: int) -> Any:
-    path = path_of(task, f"-ppo-{seed}.zip")
-    if not path.exists():
-        hedge = {"hedge": True} if TASKS[task].yardstick == DRIVER_BOUND else {}
-        train_ppo(PPO_STEPS, seed, **TASKS[task].keywords, **hedge).save(path)
-    return load_policy(path)
+    return kept if whole else {"regrets": {}}
 
 
 def measure(task: str, names: list[str]) -> None:
     """The checkpoint holds each episode's optimum and bound for the policies that come later."""
-    policies = {name: load_policy(name) if name in SHIPPED else name for name in names}
+    policies = named(tuple(names))
     if "ppo" in names:
-        policies["ppo"] = [ppo(task, seed) for seed in PPO_SEEDS]
-    scores = benchmark(policies, suite=2, tasks=task, checkpoint=path_of(task, ".jsonl"))
+        policies["ppo"] = [ppo.trained(task, seed) for seed in ppo.SEEDS]
+    checkpoint = path_of(task, ".jsonl")
+    scores = benchmark(policies, suite=2, tasks=task, checkpoint=checkpoint, progress=False)
     (trial,), kept = scores.evaluation.trials, kept_of(task)
     kept["regrets"] |= {name: values.tolist() for name, values in scores.regrets[task].items()}
     kept["scale"] = trial.regrets(UNCONTROLLED).tolist()
     kept["unavoidable"] = scores.evaluation[UNCONTROLLED].get("unavoidable_gap") or 0.0
-    for name in names:
-        played = "ppo #1" if name == "ppo" else name
-        kept["decision_ms"][name] = decision_ms(trial.study, played)
     write_text(path_of(task, ".json"), json.dumps(kept))
+    print(task, {name: f"{scores[task, name]['gap']:.1%}" for name in names}, flush=True)
 
 
-def decision_ms(study: Any, name: str) -> float:
+def decision_ms(task: str) -> list[str]:
     """CPU time for one slot of one episode, the env's step included."""
-    began = time.process_time()
-    played = [study.players[name].play([study.episode(n)])[0][0] for n in range(TIMED_EPISODES)]
-    return 1e3 * (time.process_time() - began) / sum(map(len, played))
+    study, cells = Study(named(TIMED), 0, TASKS[task].keywords), []
+    for name in TIMED:
+        study.players[name].play([study.episode(0)])  # which may compile
+        began = time.process_time()
+        played = [study.players[name].play([study.episode(n)])[0][0] for n in range(TIMED_EPISODES)]
+        cells.append(f"{1e3 * (time.process_time() - began) / sum(map(len, played)):.2g}")
+    return cells
 
 
 def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
@@ -94,7 +88,8 @@ def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
     low, high = ratio_interval(regrets[second] - regrets[best], scale)
     return {
         "open-gaps": [f"{cells[rule]} `{rule}`", *(cells[name] for name in MAIN)],
-        "open-times": [f"{kept['decision_ms'][name]:.2g}" for name in (rule, *MAIN)],
+        "open-others": [cells[name] for name in OTHERS],
+        "open-times": decision_ms(task),
         "open-room": [
             TASKS[task].yardstick,
             str(len(scale)),
@@ -109,22 +104,29 @@ def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--task", choices=TASKS, action="append")
-    parser.add_argument("--policy", choices=(*MAIN, "rules"), action="append", help="run again")
+    parser.add_argument(
+        "--policy", choices=(*MAIN, *OTHERS, "rules"), action="append", help="run again"
+    )
     parser.add_argument("--write", action="store_true", help="update docs/results.md")
     args = parser.parse_args()
-    RUNS.mkdir(parents=True, exist_ok=True)
-    groups = {"rules": [rule for rule in RULES if rule != "idle"]} | {n: [n] for n in MAIN}
+    for folder in (RUNS, ppo.RUNS):
+        folder.mkdir(parents=True, exist_ok=True)
+    groups = {"rules": [rule for rule in RULES if rule != "idle"]} | {n: [n] for n in MAIN + OTHERS}
     for task, group in itertools.product(args.task or TASKS, args.policy or groups):
-        if args.policy or not kept_of(task)["decision_ms"].keys() >= set(groups[group]):
+        if args.policy or not kept_of(task)["regrets"].keys() >= set(groups[group]):
             measure(task, groups[group])
     if args.task or args.policy:
         return
 
     kept = {task: kept_of(task) for task in TASKS}
     lines = {task: lines_of(task, each) for task, each in kept.items()}
-    policies = ["Best rule", *(f"`{name}`" for name in MAIN[:-1]), "PPO"]
-    room = ["Yardstick", "Episodes", "Unavoidable", "Proven", "Open", "Resolution"]
-    for marker, head in {"open-gaps": policies, "open-times": policies, "open-room": room}.items():
+    heads = {
+        "open-gaps": ["Best rule", *code(MAIN[:-1]), "PPO"],
+        "open-others": code(OTHERS),
+        "open-times": code(TIMED),
+        "open-room": ["Reference", "Episodes", "Unavoidable", "Proven", "Open", "Resolution"],
+    }
+    for marker, head in heads.items():
         text = table(["Task", *head], [[f"`{task}`", *lines[task][marker]] for task in TASKS])
         text += f"\n\nMeasured on {machine()}." * (marker == "open-times")
         publish("results.md", marker, text, args.write)

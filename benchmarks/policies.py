@@ -4,6 +4,7 @@ With --write it also replaces the published baselines that `v2g benchmark` shows
 """
 
 import argparse
+import dataclasses
 import itertools
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from tqdm import tqdm
 
 from agents import Recipe, load_policy, train
 from agents.names import SHIPPED
-from baselines import POLICIES, TASKS, Evaluation, Scores, benchmark, evaluate
+from baselines import POLICIES, TASKS, Evaluation, Scores, benchmark, declare, evaluate
 from baselines.evaluation.table import amount, interval, percent
 from baselines.rules import RULES
 from baselines.suite import published
@@ -23,17 +24,20 @@ from v2g_gym import PROBLEMS
 from v2g_gym.files import write_text
 
 RUNS = Path("runs", "results")
-MAIN = ("agent", "mpc_expected", "mpc")
-EPISODES, LARGE_EPISODES, ADAPTING_MINUTES = 100, 10, 2
+ACTION_0 = "action_0"  # of version 1 of the views
+MAIN = ("mpc_survival", "agent_rl", ACTION_0, "agent", "mpc_expected", "mpc")
+PLANNERS = ("agent", "mpc_expected", "mpc")
+EPISODES, RECORDED_EPISODES, LARGE_EPISODES, ADAPTING_MINUTES = 100, 30, 10, 2
 Tables = dict[str, str]  # by the name of their markers in the page
 
 
 def named(names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: load_policy(name) if name in SHIPPED else name for name in names}
+    own = {ACTION_0: declare(lambda _: [0.0], control="site", version=1)}
+    return {n: load_policy(n) if n in SHIPPED else own.get(n, n) for n in names}
 
 
 def code(names: Any) -> list[str]:
-    return [f"`{name}`" for name in names]
+    return ["Action 0" if name == ACTION_0 else f"`{name}`" for name in names]
 
 
 def gap_cell(row: dict[str, Any]) -> str:
@@ -61,11 +65,15 @@ def save_published(regrets: published.Regrets, suite: int) -> None:
     write_text(published.PATHS[suite], head + ",\n".join(blocks) + "}}\n")
 
 
-def suite(jobs: int, write: bool) -> Tables:
+def suite(jobs: int, write: bool, again: list[str] | None) -> Tables:
+    """With `again`, only those policies run, and the others keep their published results."""
     names = (*MAIN, *(name for name in POLICIES if not name.startswith("mpc")))
-    scores = benchmark(named(names), jobs=jobs, checkpoint=RUNS / "suite.jsonl")
+    scores = benchmark(named(tuple(again or names)), jobs=jobs, checkpoint=RUNS / "suite.jsonl")
     if misfits := {name: tasks for name, tasks in scores.misfits.items() if tasks}:
         raise SystemExit(f"a baseline must fit every task: {misfits}")
+    if again:
+        regrets = {task: scores.published[task] | own for task, own in scores.regrets.items()}
+        scores = dataclasses.replace(scores, regrets=regrets, published={})
     if write:
         save_published(scores.regrets, 1)
     return {
@@ -78,7 +86,8 @@ def suite_table(scores: Scores) -> str:
     lines = []
     for task in TASKS:
         rule = min(RULES, key=lambda name, task=task: scores[task, name]["gap"])
-        cells = [gap_cell(scores[task, name]) for name in MAIN]
+        cells = [gap_cell(scores[task, name]) for name in MAIN[:2]]
+        cells += [percent(scores[task, name]["gap"]) for name in MAIN[2:]]
         best = f"{percent(scores[task, rule]['gap'])} `{rule}`"
         lines.append([f"`{task}`", str(TASKS[task].episodes), *cells, best])
     lines.append(["**aggregate**", "", *(gap_cell(scores[name]) for name in MAIN), ""])
@@ -109,17 +118,33 @@ def recorded(paths: list[Path], jobs: int) -> Tables:
     for path, problem in itertools.product(paths, PROBLEMS):
         recipe = Recipe("bptt", problem, (str(path),), minutes=ADAPTING_MINUTES, start="agent")
         (adapted,) = train(recipe, RUNS / f"{path.stem}-{problem}")
-        policies = {"adapted": load_policy(adapted.model), **named(MAIN)}
+        policies = {"adapted": load_policy(adapted.model), **named(PLANNERS)}
         lines.append(scored(path.stem, policies, EPISODES, jobs, site=path, problem=problem))
-    return {"recorded": table(["Site", "Problem", "Adapted", *code(MAIN)], lines)} if lines else {}
+    return (
+        {"recorded": table(["Site", "Problem", "Adapted", *code(PLANNERS)], lines)} if lines else {}
+    )
+
+
+def recorded_rl(paths: list[Path], jobs: int) -> Tables:
+    lines, names = [], MAIN[:3]
+    for path, problem in itertools.product(paths, PROBLEMS):
+        task = {"site": path, "problem": problem, "checkpoint": RUNS / f"{path.stem}-rl.jsonl"}
+        run = evaluate(named((*names, *RULES)), RECORDED_EPISODES, jobs=jobs, **task)
+        rule = min(RULES, key=lambda name, run=run: run[name]["gap"])
+        cells = [*(gap_cell(run[name]) for name in names), f"{percent(run[rule]['gap'])} `{rule}`"]
+        lines.append([path.stem, problem.replace("_", " "), *cells])
+    head = ["Site", "Problem", *code(names), "Best rule"]
+    return {"recorded-rl": table(head, lines)} if lines else {}
 
 
 def large(jobs: int) -> Tables:
     lines = [
-        scored(site, named(MAIN), LARGE_EPISODES, jobs, site=site, problem=problem, chargers=250)
+        scored(
+            site, named(PLANNERS), LARGE_EPISODES, jobs, site=site, problem=problem, chargers=250
+        )
         for site, problem in itertools.product(("residential", "workplace"), PROBLEMS)
     ]
-    return {"large": table(["Site", "Problem", *code(MAIN)], lines)}
+    return {"large": table(["Site", "Problem", *code(PLANNERS)], lines)}
 
 
 def varied() -> Tables:
@@ -158,13 +183,15 @@ def varied() -> Tables:
 
 def main() -> None:
     parts = {
-        "suite": lambda: suite(args.jobs, args.write),
+        "suite": lambda: suite(args.jobs, args.write, args.policy),
         "varied": varied,
         "recorded": lambda: recorded(args.recorded, args.jobs),
+        "recorded-rl": lambda: recorded_rl(args.recorded, args.jobs),
         "large": lambda: large(args.jobs),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append")
+    parser.add_argument("--policy", action="append", help="run only this one of suite 1 again")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--recorded", type=Path, nargs="*", default=[], help="site files")
     parser.add_argument("--write", action="store_true", help="update docs/results.md")
