@@ -150,7 +150,7 @@ def load_policy(source: PathLike, env: AnyEnv = None) -> PolicyLike | list[Polic
     if name not in NAMED_AGENTS and (seeds := seed_folders(source)) != [Path(source)]:
         if env is not None:
             raise InputError(f"{source} holds several seeds; name one, such as {seeds[0]}")
-        return [load_policy(seed) for seed in seeds]
+        return [_load_file(seed) for seed in seeds]
     if name in SHIPPED:
         files = {p: _WEIGHTS / f"{SHIPPED[name]}{p}.safetensors" for p in ALL_PROBLEMS}
         agent = Agent(name, {problem: load_weights(file)[0] for problem, file in files.items()})

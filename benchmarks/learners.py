@@ -1,4 +1,4 @@
-"""Stock Stable-Baselines3 on the learning views, for docs/learning.md: `make learners`.
+"""Stock Stable-Baselines3 on version 0 of the views, for docs/learning-views.md: `make learners`.
 
 Each run is saved when it ends, so the command resumes.
 """
@@ -113,7 +113,7 @@ def column(site: str, problem: str, runs: list[Run]) -> dict[str, str]:
     result = evaluate(
         policies, EPISODES, control="site", site=site, problem=problem, checkpoint=checkpoint
     )
-    cells = {"zero action": percent(result["zero"]["gap"])}
+    cells = {"action 0": percent(result["zero"]["gap"])}
     for method in dict.fromkeys(run.method for run in own):
         gaps = [result[run.path.stem]["gap"] for run in own if run.method == method]
         spread = f" ({percent(min(gaps))[:-1]} to {percent(max(gaps))[:-1]})" * (len(gaps) > 1)
@@ -129,8 +129,8 @@ def column(site: str, problem: str, runs: list[Run]) -> dict[str, str]:
 
 def drivers_column(run: Run) -> dict[str, str]:
     """The avoidable gaps with unreliable drivers, by row."""
-    zero = {"zero action": lambda _: [0.0]}
-    hedged = {"zero action, hedged": zero["zero action"], "PPO, hedged": load_policy(run.path)}
+    zero = {"action 0": lambda _: [0.0]}
+    hedged = {"action 0, hedged": zero["action 0"], "PPO, hedged": load_policy(run.path)}
     cells, ends = {}, ("avoidable_gap", "avoidable_gap_low", "avoidable_gap_high")
     for hedge, policies in ((False, zero), (True, hedged | {"`mpc_survival`": "mpc_survival"})):
         task = DRIVERS | {"problem": run.problem, "checkpoint": run.path.with_suffix(".jsonl")}
@@ -144,7 +144,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--table", choices=("learners", "drivers"), help="only this one")
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--write", action="store_true", help="update docs/learning.md")
+    parser.add_argument("--write", action="store_true", help="update docs/learning-views.md")
     args = parser.parse_args()
     RUNS.mkdir(parents=True, exist_ok=True)
     plain = [Run(m, *task, seed) for m, seeds in SEEDS.items() for seed in seeds for task in TASKS]
@@ -163,7 +163,12 @@ def main() -> None:
         rows = dict.fromkeys(row for cells in columns.values() for row in cells)
         lines = [[row, *(cells.get(row, "") for cells in columns.values())] for row in rows]
         head = ["policy", *(title.replace("_", " ") for title in columns)]
-        publish("learning.md", name, f"{table(head, lines)}\n\nTrained on {machine()}.", args.write)
+        publish(
+            "learning-views.md",
+            name,
+            f"{table(head, lines)}\n\nTrained on {machine()}.",
+            args.write,
+        )
 
 
 if __name__ == "__main__":

@@ -73,7 +73,9 @@ def suite(jobs: int, write: bool, again: list[str] | None) -> Tables:
         raise SystemExit(f"a baseline must fit every task: {misfits}")
     if again:
         regrets = {task: scores.published[task] | own for task, own in scores.regrets.items()}
-        scores = dataclasses.replace(scores, regrets=regrets, published={})
+        scores = dataclasses.replace(
+            scores, regrets=regrets, published={}, misfits=dict.fromkeys(names, {})
+        )
     if write:
         save_published(scores.regrets, 1)
     return {

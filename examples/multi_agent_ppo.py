@@ -16,9 +16,9 @@ from baselines import evaluate
 from v2g_gym.multi_agent import parallel_env
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 800_000
-task = {"site": "residential", "problem": "user_friendly"}
+task = {"site": "workplace", "problem": "load_flattening"}
 
-agents = supersuit.pettingzoo_env_to_vec_env_v1(parallel_env(view="car", **task))
+agents = supersuit.pettingzoo_env_to_vec_env_v1(parallel_env(view="car", version=1, **task))
 envs = supersuit.concat_vec_envs_v1(agents, 16, base_class="stable_baselines3")
 envs.venv.reset(seed=0)  # SuperSuit cannot pass on PPO's own seed
 set_random_seed(0)
@@ -37,12 +37,12 @@ model = PPO(
 )
 while model.num_timesteps < steps:
     model.learn(min(steps, 100_000), reset_num_timesteps=False)
-    if returns := [episode["r"] for episode in model.ep_info_buffer]:  # the zero action earns 0
+    if returns := [episode["r"] for episode in model.ep_info_buffer]:  # action 0 earns 0
         print(f"{model.num_timesteps:>7,} steps: mean return {np.mean(returns):6.2f}", flush=True)
 
 policies = {
     "shared PPO": model,
-    "zero action": lambda cars: np.zeros(len(cars)),
-    "mpc_expected": "mpc_expected",
+    "action 0": lambda cars: np.zeros(len(cars)),
+    "mpc_survival": "mpc_survival",
 }
-print(evaluate(policies, episodes=min(steps, 20), control="car", **task))
+print(evaluate(policies, episodes=min(steps, 20), control="car", version=1, **task))

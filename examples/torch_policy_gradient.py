@@ -13,18 +13,18 @@ from baselines import evaluate
 from v2g_gym.cars import CarVectorEnv
 
 UPDATES = int(sys.argv[1]) if len(sys.argv) > 1 else 600
-TASK = {"site": "workplace", "problem": "user_friendly"}
+TASK = {"site": "workplace", "problem": "load_flattening"}
 STEPS, DISCOUNT, NOISE = 8, 0.9, 0.2
 
 torch.manual_seed(0)
 torch.set_num_threads(1)
-cars = CarVectorEnv(sites=8, autoreset_mode="same_step", **TASK)
+cars = CarVectorEnv(sites=8, version=1, autoreset_mode="same_step", **TASK)
 size = cars.single_observation_space.shape[0]
 actor, critic = (
     nn.Sequential(nn.Linear(size, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 1))
     for _ in range(2)
 )
-nn.init.zeros_(actor[-1].weight), nn.init.zeros_(actor[-1].bias)  # start from the plan
+nn.init.zeros_(actor[-1].weight), nn.init.zeros_(actor[-1].bias)  # start from action 0
 optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()], lr=2e-3)
 schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.05, UPDATES)
 
@@ -54,7 +54,7 @@ for update in range(1, UPDATES + 1):
     optimiser.step()
     schedule.step()
     if update % 50 == 0:
-        print(f"update {update}: mean reward {np.mean(recent):6.3f} (the plan earns 0)", flush=True)
+        print(f"update {update}: mean reward {np.mean(recent):6.3f} (action 0 earns 0)", flush=True)
         recent.clear()
 
 
@@ -63,5 +63,6 @@ def mine(rows):
     return actor(torch.from_numpy(rows)).detach().numpy().ravel()
 
 
-policies = {"mine": mine, "zero action": lambda rows: np.zeros(len(rows)), "mpc": "mpc"}
-print(evaluate(policies, episodes=min(UPDATES, 20), control="car", **TASK))
+policies = {"mine": mine, "action 0": lambda rows: np.zeros(len(rows))}
+policies["mpc_survival"] = "mpc_survival"
+print(evaluate(policies, episodes=min(UPDATES, 20), control="car", version=1, **TASK))

@@ -156,8 +156,10 @@ def evaluate(
 
 def _default_policies() -> dict[str, Any]:
     from baselines import POLICIES
+    from baselines.agent_rl import AGENT_RL
 
-    policies: dict[str, Any] = {name: name for name in POLICIES if name not in _LEFT_OUT}
+    names = *POLICIES, AGENT_RL
+    policies: dict[str, Any] = {name: name for name in names if name not in _LEFT_OUT}
     with suppress(MissingExtraError):
         policies["agent"] = agents.load_policy("agent")
     return policies

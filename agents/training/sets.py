@@ -23,7 +23,7 @@ _BUILT_IN = (*3 * ("residential", "workplace"), "home", "public", "depot", "real
 def open_sources(recipe: Recipe) -> dict[str, Source | None]:
     """By name, in the order of training. Varied sites have no one source."""
     sources: dict[str, Source | None] = {}
-    origins = {"scenarios": recipe.scenarios} if recipe.scenarios is not None else None
+    origins: Any = {"scenarios": recipe.scenarios} if recipe.scenarios is not None else None
     sites = {name: load_site(name) for name in recipe.sites if name not in VARIED and not origins}
     for size in recipe.chargers or (None,):
         for name in recipe.sites:

@@ -75,14 +75,15 @@ def test_every_baseline_is_published_for_every_episode():
     assert json.loads(published.PATH.read_text())["suite"] == VERSION
     for name, task in TASKS.items():
         shapes = {policy: regrets.shape for policy, regrets in published.load()[name].items()}
-        assert shapes == dict.fromkeys({"agent", *POLICIES} - {"mpc_survival"}, (1, task.episodes))
+        names = "agent", "agent_rl", "action_0", *POLICIES
+        assert shapes == dict.fromkeys(names, (1, task.episodes))
 
 
 def test_the_published_results_are_what_the_command_gives():
-    scores = benchmark(["mpc", "steady_rate"], tasks="home", **QUICK)
+    scores = benchmark(["mpc", "steady_rate", "agent_rl"], tasks="home", **QUICK)
     gaps = {(row["task"], row["policy"], row["published"]): row["gap"] for row in scores.results}
     own = [key[:2] for key in gaps if not key[2]]
-    assert len(own) == 2 * (3 + 1)
+    assert len(own) == 3 * (3 + 1)
     for key in own:
         assert gaps[*key, False] == pytest.approx(gaps[*key, True], rel=1e-3, abs=1e-3)
 
@@ -92,7 +93,7 @@ def test_suite_2_is_published_for_every_episode():
         shapes = {policy: regrets.shape for policy, regrets in published.load(2)[name].items()}
         assert shapes.pop("ppo") == (3, task.episodes)
         assert set(shapes.values()) == {(1, task.episodes)}
-        assert {"mpc", "mpc_expected", "mpc_survival", "agent", "agent_realistic"} < set(shapes)
+        assert {"mpc", "mpc_survival", "agent", "agent_rl", "action_0"} < set(shapes)
 
 
 @pytest.mark.parametrize("name", ["drivers/load_flattening", "amperes/load_flattening"])

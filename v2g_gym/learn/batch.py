@@ -202,7 +202,7 @@ def _reward_scales(batch: LearnBatch) -> tuple[float, float]:
     They come from a few fixed episodes with random actions, so they suit any site and any units.
     """
     known, layout, view = _scales.setdefault(batch.source, {}), batch.layout, batch.view
-    same = view.keywords | {"levels": None, "extras": ()}
+    same: dict[str, Any] = view.keywords | {"levels": None, "extras": ()}
     same |= {"guard": layout.guard, "forecast_slots": layout.forecast_slots}
     if (key := tuple(same.values())) not in known:
         trial = LearnBatch(_TRIAL_EPISODES, source=batch.source, threads=1, calibrate=False, **same)
