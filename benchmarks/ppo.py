@@ -17,7 +17,7 @@ from baselines.suite import SUITES
 from benchmarks.learners import train_for
 
 RUNS, TASKS = Path("runs", "ppo"), SUITES[2]
-CPU_SECONDS, SEEDS = 60, (0, 1, 2)
+CPU_SECONDS, SEEDS = 60, (0,)
 ON_SITES = ("demand_charge/bill",)  # chosen on training episodes; the others use the per-car view
 
 

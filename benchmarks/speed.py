@@ -23,6 +23,7 @@ from v2g_gym.cars import CarVectorEnv
 SHOWN = (
     *("one env", "1,024 envs", "10,000 chargers", "4,096 envs"),
     *("the guard", "whole amperes", "one cost term", "V2GLearn-v0", "the jpl grid"),
+    *("V2GLearn-v1 against version 0", "then of V2GLearn-v1"),
     *("Python, import, make and first step", "first use of V2G-v0"),
     *("then of V2GLearn-v0", "then of the guard"),
     *("load_flattening, structured, 25 chargers", "load_flattening, structured, 1,000 chargers"),
@@ -163,6 +164,7 @@ def options_and_views() -> Iterator[Row]:
         "a described site": ({"site": DESCRIBED}, {}, 2),
         "V2GLearn-v0": (learn, {}, 4),
         "V2GLearn-v0 by charger": (learn | {"control": "charger"}, {}, 4),
+        "V2GLearn-v1 against version 0": ({"env_id": "V2GLearn-v1"}, learn, 2),
     }
     for name, (ours, plain, most) in cases.items():
         ratios = []
@@ -222,7 +224,8 @@ def memory() -> Iterator[Row]:
 
 FIRST_STEPS = """
 import sys, time, gymnasium, v2g_gym
-for name, guard in [("V2G-v0", None), ("V2GLearn-v0", None), ("V2G-v0", True)][: int(sys.argv[1])]:
+envs = [("V2G-v0", None), (sys.argv[2], None), ("V2G-v0", True)]
+for name, guard in envs[: int(sys.argv[1])]:
     began = time.perf_counter()
     env = gymnasium.make(name, guard=guard)
     env.reset()
@@ -242,16 +245,18 @@ for line in sys.stdin:
 """
 
 
-def first_steps(count: int, checkout: Path = Path(), **variables: str) -> list[float]:
-    """The seconds to the first step of V2G-v0, then of V2GLearn-v0, then of the guard."""
-    command = [sys.executable, "-c", FIRST_STEPS, str(count)]
+def first_steps(
+    count: int, checkout: Path = Path(), view: str = "V2GLearn-v0", **variables: str
+) -> list[float]:
+    """The seconds to the first step of V2G-v0, then of a view, then of the guard."""
+    command = [sys.executable, "-c", FIRST_STEPS, str(count), view]
     said = subprocess.check_output(command, cwd=checkout, env=os.environ | variables)
     return [float(word) for word in said.split()]
 
 
-def first_uses(count: int, checkout: Path = Path()) -> list[float]:
+def first_uses(count: int, checkout: Path = Path(), view: str = "V2GLearn-v0") -> list[float]:
     with tempfile.TemporaryDirectory() as empty:
-        return first_steps(count, checkout, NUMBA_CACHE_DIR=empty)
+        return first_steps(count, checkout, view, NUMBA_CACHE_DIR=empty)
 
 
 def starting(other: Path | None) -> Iterator[Row]:
@@ -262,6 +267,9 @@ def starting(other: Path | None) -> Iterator[Row]:
     for name, seconds, most in (("V2GLearn-v0", learn, 1.5), ("the guard", guard, 0.3)):
         measured = f"{seconds:.0f} s, {seconds / plain:.2f} × that of V2G-v0"
         yield f"then of {name}", measured, f"≤ {most} ×", seconds <= most * plain
+    seconds = first_uses(2, view="V2GLearn-v1")[1]
+    measured = f"{seconds:.0f} s, {seconds / learn:.2f} × that of version 0"
+    yield "then of V2GLearn-v1", measured, "≤ 1.5 ×", seconds <= 1.5 * learn
     if other:
         ratio = plain / first_uses(1, other)[0]
         yield "first use, against the other", f"{ratio:.2f} × its time", "≤ 0.67 ×", ratio <= 2 / 3

@@ -117,8 +117,8 @@ def run_study(
                 if journal is not None:
                     journal.add(name, zip(numbers, records, strict=True))
             bar.update(complete(numbers) - before)
-    records = {name: [done[name][n] for n in range(episodes)] for name in study.names}
-    return Trial(study, records, {name: each.played for name, each in study.players.items()})
+    ordered = {name: [done[name][n] for n in range(episodes)] for name in study.names}
+    return Trial(study, ordered, {name: each.played for name, each in study.players.items()})
 
 
 def _tasks(study: Study, episodes: int, done: dict[str, dict[int, Record]]) -> Iterator[Task]:

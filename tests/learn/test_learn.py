@@ -9,7 +9,6 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stable_baselines3.common.env_checker import check_env as check_sb3_env
 
 from tests import reference
 from tests.scenarios import any_scenarios, play, play_schedule, small
@@ -24,12 +23,14 @@ def play_view(env, seed):
     return play(env, lambda _: env.action_space.sample(), seed=0)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*V2GLearn-v0 is out of date")
 @pytest.mark.parametrize("control", ["site", "charger"])
 @pytest.mark.parametrize("levels", [None, 9])
 def test_checkers_pass_without_a_warning(control, levels):
     keywords = {"control": control, "levels": levels, "site": "realistic", "problem": "bill"}
     check_env(gym.make("V2GLearn-v0", **keywords).unwrapped, skip_render_check=True)
+    from stable_baselines3.common.env_checker import check_env as check_sb3_env
+
     check_sb3_env(gym.make("V2GLearn-v0", **keywords), warn=True)
 
 

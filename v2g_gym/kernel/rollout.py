@@ -50,7 +50,7 @@ def best_rule(
     work: Scratch, claims: Claims, count: int, sums: Sums, ahead_kw: Ahead, h: float, given: bool
 ) -> tuple[int, float]:
     """The rule that leaves the least shortfall, and that shortfall in kWh; see `roll_out`."""
-    best, least_kwh = np.int64(0), np.inf
+    best, least_kwh = int(np.int64(0)), np.inf
     for rule in range(RULES):
         short_kwh = roll_out(work, claims, count, sums, ahead_kw, h, given, rule)
         if short_kwh < least_kwh:

@@ -74,9 +74,8 @@ class LearnBatch(Batch, HasView):
         hedge = 1.0 if version and hedge else hedge  # which `ViewSpec` refuses
         hours = _hedge_hours(source) if hedge is True else hedge or 0.0
         control = check_choice(control, ("site", "charger"), "control")
-        self.view = ViewSpec(
-            control, levels, () if extras is None else extras, hours, version, base
-        )
+        extras = () if extras is None else extras
+        self.view = ViewSpec(control, levels, extras, hours, version, base)
         self.against_twin = reward == "shaped"
         self.reward_scale = self.car_reward_scale = 1.0
         keywords = {"guard": not version} | keywords | {"reward": "cost"}
@@ -102,9 +101,8 @@ class LearnBatch(Batch, HasView):
 
     def _new_state_0(self) -> arrays.ViewState:
         view, layout, own = self.view, self.layout, bool(self.playing.shape.costs)
-        state = arrays.new_view_state(
-            self.envs, layout.chargers, self.slots, self.against_twin, own
-        )
+        size = self.envs, layout.chargers, self.slots
+        state = arrays.new_view_state(*size, self.against_twin, own)
         state.settings["car_size"] = len(view.car_values)
         state.settings["guard"], state.settings["shaped"] = layout.guard, self.against_twin
         state.settings["hedge_slots"] = np.ceil(view.hedge * 60 / layout.slot_minutes - 1e-9)
@@ -120,10 +118,9 @@ class LearnBatch(Batch, HasView):
         state = arrays_1.new_view_state(*size, survival_shape, self.against_twin)
         state.settings["steady"] = self.view.base == "steady"
         state.settings["site_size"] = self.site_size
-        rows = kernel_rows(shape.own_series)
-        state = state._replace(past_rows=np.array([rows[n] for n in past_values(self.layout)], int))
         state.settings["site_terms"] = any(cost.of == "site" for cost in shape.costs)
-        return state
+        rows = kernel_rows(shape.own_series)
+        return state._replace(past_rows=np.array([rows[n] for n in past_values(self.layout)], int))
 
     @property
     def _play(self) -> Any:
@@ -134,9 +131,8 @@ class LearnBatch(Batch, HasView):
         claims = tuple(new_claims(chargers, slots))
         if self.view.version:
             size = chargers, slots, min(slots, self.layout.forecast_slots)
-            return self._new_work(), arrays_1.new_tables(
-                *size, claims if self.layout.guard else None
-            )
+            tables = arrays_1.new_tables(*size, claims if self.layout.guard else None)
+            return self._new_work(), tables
         outlook = tuple(private(slots + 1, float) for _ in arrays.Outlook._fields)
         return self._new_work(), claims, outlook
 

@@ -181,8 +181,9 @@ def read_grid(given: Grid) -> tuple[GridLimit, ...]:
     for index, limit in enumerate(given):
         if not isinstance(limit, GridLimit):
             check_keys(limit, _FIELDS, f"grid[{index}]", required=_FIELDS[:3])
-            with located(f"grid[{index}] ({shown(limit['name'])})"):
-                limit = GridLimit(**limit)
+            table: Any = limit
+            with located(f"grid[{index}] ({shown(table['name'])})"):
+                limit = GridLimit(**table)
         if limit.name in by_name:
             raise InputError(f"grid has two limits called {limit.name!r}; rename one")
         by_name[limit.name] = limit

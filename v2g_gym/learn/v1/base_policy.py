@@ -55,10 +55,8 @@ def size_up(state: State, view: ViewState, env: int, charger: int) -> None:
     episode, car, base = state.episodes[env], state.cars[env, charger], view.bases[env, charger]
     session = state.sessions[env, state.occupant[env, charger]]
     slot, slots, h = episode.slot, state.series.shape[2], episode.slot_hours
-    energy_kwh, survival = (
-        state.energy_kwh[env, charger],
-        view.survival[env, state.occupant[env, charger]],
-    )
+    survival = view.survival[env, state.occupant[env, charger]]
+    energy_kwh = state.energy_kwh[env, charger]
     base.deadline_slots, base.latest_slots, due = foresee_stay(car, survival, slot, slots)
     base.need_kwh = due - energy_kwh
     stated = expected_departure(car, slot)
@@ -154,17 +152,12 @@ def plan_car(
     """Give a car its turn. Of a stay beyond the forecast, it plans the visible share."""
     episode, car, base = state.episodes[env], state.cars[env, charger], view.bases[env, charger]
     site, table, own_kw = tables.site, tables.car[0], tables.plans_kw[charger]
-    survival, energy_kwh = (
-        view.survival[env, state.occupant[env, charger]],
-        state.energy_kwh[env, charger],
-    )
-    slots = fill_presence(
-        car, episode, survival, episode.slot, min(base.latest_slots, window), table
-    )
+    survival = view.survival[env, state.occupant[env, charger]]
+    energy_kwh, visible = state.energy_kwh[env, charger], min(base.latest_slots, window)
+    slots = fill_presence(car, episode, survival, episode.slot, visible, table)
     due = energy_kwh + base.need_kwh * min(1.0, slots / base.deadline_slots)
-    task = Task(
-        np.int64(0), slots, energy_kwh, due, known_price_scale(state, env), crowd, discharging
-    )
+    first, price_scale = int(np.int64(0)), known_price_scale(state, env)
+    task = Task(first, slots, energy_kwh, due, price_scale, crowd, discharging)
     worth, _ = fill_valleys(car, episode, task, site, own_kw, table)
     base.valley_kw = table.plan_kw[0]
     base.gain = worth * episode.slot_hours * car.charge_efficiency - table.charge[0]

@@ -242,7 +242,7 @@ def fill_valleys(
         range_kwh = car.target_kwh, car.capacity_kwh
         for k in range(slots):
             table.early[k], table.low_kw[k], table.high_kw[k] = 0.0, car.min_power_kw, 0.0
-    start, worth, lack_cost = np.int64(0), 0.0, 0.0
+    start, worth, lack_cost = int(np.int64(0)), 0.0, 0.0  # Numba takes a plain 0 for a constant
     if pays_early and abs(energy_kwh - car.target_kwh) < slack_of(car, h):
         table.plan_kw[:slots], start = 0.0, slots
         worth = table.charge[slots // 2] / h
