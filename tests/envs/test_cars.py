@@ -3,9 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3 import DQN, PPO
 
-from agents import CarVecEnv
 from tests import reference
 from tests.scenarios import play, small
 from v2g_gym import InputError
@@ -87,8 +85,13 @@ def test_a_reward_is_what_the_cars_own_choice_saved_the_site():
     assert rewards == pytest.approx(cars.batch.car_reward_scale * np.array(saved))
 
 
-@pytest.mark.parametrize(("algorithm", "levels"), [(PPO, None), (DQN, 5)])
+@pytest.mark.parametrize(("algorithm", "levels"), [("PPO", None), ("DQN", 5)])
 def test_stable_baselines_trains_on_it(algorithm, levels):
+    import stable_baselines3
+
+    from agents import CarVecEnv
+
+    algorithm = getattr(stable_baselines3, algorithm)
     cars = CarVecEnv(2, levels=levels, chargers=4, slot_minutes=120)
     model = algorithm("MlpPolicy", cars, seed=0, **({} if levels else {"n_steps": 32}))
     model.learn(256)
