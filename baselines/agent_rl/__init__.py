@@ -1,5 +1,6 @@
 """`agent_rl`: the shipped policy that reinforcement learning made. It runs in NumPy alone."""
 
+import logging
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from v2g_gym.learn import LearnSpace, ViewSpec
 AGENT_RL = "agent_rl"
 FORMAT = 1  # of its weights' files
 VIEW = ViewSpec("car", version=1)
+_log = logging.getLogger("v2g_gym")
 
 Layer = tuple[np.ndarray, np.ndarray]  # weights of shape (inputs, outputs), and biases
 
@@ -28,6 +30,9 @@ class AgentRL:
     def __init__(self, layout: Layout) -> None:
         self.observation_space, self.action_space = LearnSpace(layout, VIEW), VIEW.action_space(1)
         self.layers = read_layers(weights_path(layout.problem.kind))
+        unseen = [*(cost.name for cost in layout.costs), *layout.own_series]
+        if unseen := unseen + ["past_slots"] * bool(layout.past_slots):
+            _log.warning("agent_rl cannot see %s; train your own agent for that", ", ".join(unseen))
 
     def predict(self, observation: np.ndarray, *_: Any, **__: Any) -> tuple[np.ndarray, None]:
         """The action for each row, and no state, as a Stable-Baselines3 model gives them."""

@@ -230,12 +230,18 @@ def set_points(keywords):
     assert cost_of(day, power_kw) == pytest.approx(solve(day).cost, rel=allowed_gap(keywords))
 
 
+def agent_rl(keywords):
+    result = evaluate(["agent_rl", "idle"], 1, progress=False, **keywords)
+    assert result["optimal"]["lower_bound"] <= result["agent_rl"]["cost"] < result["idle"]["cost"]
+
+
 PARTS = {
     **{"Environments": environments, "Guard": guard},
     **{"`V2GLearn-v1`": views("V2GLearn-v1"), "`V2GLearn-v0`": views("V2GLearn-v0")},
     **{"Multi-agent": multi_agent, "CVXPY solver": solver("cvxpy")},
     **{"Structured solver": solver("structured"), "Rules": rules, "MPCs": mpcs},
-    **{"Shipped agent": shipped_agent, "`bptt`": bptt, "Driver bound": bound},
+    **{"Shipped agent": shipped_agent, "`agent_rl`": agent_rl},
+    **{"`bptt`": bptt, "Driver bound": bound},
     "`plan`": set_points,
 }
 
