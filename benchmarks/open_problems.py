@@ -84,7 +84,7 @@ def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
 
     seeds = 100 * np.sum(kept["regrets"]["ppo"], axis=1) / scale.sum()
     cells = {name: f"{gap:.1f}" for name, gap in gaps.items()}
-    cells["ppo"] += f" ({seeds.min():.1f}–{seeds.max():.1f})"
+    cells["ppo"] += f" ({seeds.min():.1f}–{seeds.max():.1f})" * (len(seeds) > 1)
     low, high = ratio_interval(regrets[second] - regrets[best], scale)
     return {
         "open-gaps": [f"{cells[rule]} `{rule}`", *(cells[name] for name in MAIN)],

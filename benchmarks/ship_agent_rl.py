@@ -1,6 +1,6 @@
 """Train `agent_rl` and write its weights into the package. `make agents` runs this too.
 
-It is Stable-Baselines3's PPO on version 1 of the per-car view, with the published settings, on the
+It is Stable-Baselines3's PPO on version 1 of the views, with the published settings, on the
 training episodes of many sites at once. The last network is kept, not the best.
 """
 
@@ -14,14 +14,15 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.utils import LinearSchedule
 
-from agents import CarVecEnv
-from agents.training.reinforcement import PPO_ON_CARS
+from agents import CarVecEnv, LearnVecEnv
+from agents.training.reinforcement import PPO_ON_CARS, PPO_ON_SITES
 from agents.vec_env import JointVecEnv
-from baselines.agent_rl import weights_path, write_layers
+from baselines.agent_rl import CONTROL, weights_path, write_layers
 from v2g_gym import ALL_PROBLEMS
 
-STEPS = {"load_flattening": 12_000_000, "user_friendly": 10_000_000, "bill": 6_000_000}
-CARS_A_SITE, LAST_RATE = 100, 0.02  # envs for each entry of the mix; of the first learning rate
+STEPS = {"load_flattening": 12_000_000, "user_friendly": 10_000_000, "bill": 1_500_000}
+CARS, SITES = 100, 12  # envs for each entry of the mix, on the per-car and on the site view
+LAST_RATE = 0.02  # of the first learning rate
 
 
 def limit(kw: float) -> dict[str, float]:
@@ -52,16 +53,12 @@ OWN: dict[str, list[dict[str, Any]]] = {
 
 
 class Mix(JointVecEnv):
-    """Per-car views of several sites as one `VecEnv`. Version 1 gives them the same spaces."""
+    """The views of several sites as one `VecEnv`. Version 1 gives them the same spaces."""
 
     render_mode = None
 
-    def __init__(self, tasks: list[dict[str, Any]]) -> None:
-        sizes = [task.get("chargers", 1 if task["site"] == "home" else 25) for task in tasks]
-        self.parts = [
-            CarVecEnv(min(CARS_A_SITE // size, 20), version=1, seed=number, **task)
-            for number, (task, size) in enumerate(zip(tasks, sizes, strict=True))
-        ]
+    def __init__(self, parts: list[JointVecEnv]) -> None:
+        self.parts = parts
         *self.starts, count = np.cumsum([part.num_envs for part in self.parts])
         super().__init__(int(count), self.parts[0].observation_space, self.parts[0].action_space)
 
@@ -70,16 +67,25 @@ class Mix(JointVecEnv):
 
     def step_wait(self) -> Any:
         actions = np.split(self._actions, self.starts)
-        *arrays, infos = zip(*map(CarVecEnv.step, self.parts, actions), strict=True)
+        *arrays, infos = zip(*map(JointVecEnv.step, self.parts, actions), strict=True)
         return *map(np.concatenate, arrays), [info for part in infos for info in part]
+
+
+def open_view(task: dict[str, Any], by_car: bool, seed: int) -> JointVecEnv:
+    if not by_car:
+        return LearnVecEnv(SITES, version=1, seed=100 * seed, full_info=False, threads=1, **task)
+    chargers = task.get("chargers", 1 if task["site"] == "home" else 25)
+    return CarVecEnv(min(CARS // chargers, 20), version=1, seed=seed, **task)
 
 
 def ship(problem: str) -> None:
     torch.set_num_threads(1)
-    began, settings = time.process_time(), copy.deepcopy(PPO_ON_CARS[1])
+    began, by_car = time.process_time(), CONTROL[problem] == "car"
+    settings = copy.deepcopy((PPO_ON_CARS if by_car else PPO_ON_SITES)[1])
     rate = settings.pop("learning_rate")
-    mix = Mix([task | {"problem": problem} for task in (*SHARED, *OWN[problem])])
-    settings["batch_size"] = 4 * mix.num_envs
+    tasks = (task | {"problem": problem} for task in (*SHARED, *OWN[problem]))
+    mix = Mix([open_view(task, by_car, seed) for seed, task in enumerate(tasks)])
+    settings["batch_size"] = (4 if by_car else 16) * mix.num_envs
     schedule = LinearSchedule(rate, LAST_RATE * rate, 1.0)
     model = PPO("MlpPolicy", mix, schedule, seed=0, device="cpu", **settings)
     policy = model.learn(STEPS[problem]).policy

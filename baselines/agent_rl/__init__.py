@@ -12,14 +12,15 @@ from v2g_gym.learn import LearnSpace, ViewSpec
 
 AGENT_RL = "agent_rl"
 FORMAT = 1  # of its weights' files
-VIEW = ViewSpec("car", version=1)
+# Only the site's reward counts a peak exactly, so the bill has one action for all cars.
+CONTROL = {"load_flattening": "car", "user_friendly": "car", "bill": "site"}
 _log = logging.getLogger("v2g_gym")
 
 Layer = tuple[np.ndarray, np.ndarray]  # weights of shape (inputs, outputs), and biases
 
 
 class AgentRL:
-    """A multilayer perceptron for one car of the per-car view, version 1. All cars share it.
+    """A multilayer perceptron on version 1 of the per-car view, or for the bill of the site view.
 
     Args:
         layout: that of the env, which names the problem.
@@ -28,7 +29,8 @@ class AgentRL:
     batched = True  # it keeps nothing between calls
 
     def __init__(self, layout: Layout) -> None:
-        self.observation_space, self.action_space = LearnSpace(layout, VIEW), VIEW.action_space(1)
+        self.view = view = ViewSpec(CONTROL[layout.problem.kind], version=1)
+        self.observation_space, self.action_space = LearnSpace(layout, view), view.action_space(1)
         self.layers = read_layers(weights_path(layout.problem.kind))
         unseen = [*(cost.name for cost in layout.costs), *layout.own_series]
         if unseen := unseen + ["past_slots"] * bool(layout.past_slots):
@@ -38,8 +40,8 @@ class AgentRL:
         """The action for each row, and no state, as a Stable-Baselines3 model gives them."""
         rows = np.asarray(observation, np.float32)
         # It was trained without the own series and past slots that may stand between these two.
-        site, car = rows[..., : len(VIEW.site_values)], rows[..., -len(VIEW.car_values) :]
-        values = np.concatenate([site, car], axis=-1)
+        site, car = len(self.view.site_values), len(self.view.car_values)
+        values = np.concatenate([rows[..., :site], rows[..., -car:]], axis=-1)
         *hidden, (last_weights, last_biases) = self.layers
         for weights, biases in hidden:
             values = np.tanh(values @ weights + biases)
