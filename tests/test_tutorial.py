@@ -28,4 +28,4 @@ def test_the_tutorial_runs_with_small_budgets(tmp_path, monkeypatch):
         assert isinstance(value, Figure) == bool(cell["image"])
     gaps = {row["policy"]: row["gap"] for row in names["result"].results}
     assert gaps["optimal"] == 0 and gaps["uncontrolled"] == 1
-    assert gaps["PPO"] > 0 and gaps["mpc_expected"] > 0
+    assert gaps["PPO"] > 0 and gaps["mpc_survival"] > 0

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from baselines.agent_rl import AGENT_RL
 from baselines.catalog import POLICIES
 from baselines.evaluation.intervals import ROUGH_BELOW
 from baselines.evaluation.training import ASSUMED
@@ -126,7 +127,7 @@ def _missed_a_limit(row: Row) -> bool:
 
 
 def _is_unusual(name: str, how: Row) -> bool:
-    on_a_view = how["view"] != "V2G-v0" and name not in POLICIES
+    on_a_view = how["view"] != "V2G-v0" and name not in (AGENT_RL, *POLICIES)
     changed = on_a_view or how["guard"] or how["wrappers"] or how["normaliser"]
     return bool(changed) and how.get("setup_status") != ASSUMED  # that has its own note
 

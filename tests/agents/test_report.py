@@ -67,5 +67,5 @@ def test_a_report_of_the_bill_explains_every_column_and_keeps_names_as_text(tmp_
 
 def test_every_problem_term_and_baseline_has_its_meaning():
     assert set(glossary.PROBLEMS) == set(TERMS)
-    assert set(glossary.POLICIES) == {"optimal", *POLICIES}
+    assert set(glossary.POLICIES) == {"optimal", "agent_rl", *POLICIES}
     assert {term for terms in TERMS.values() for term in terms} <= set(glossary.COLUMNS)
