@@ -232,7 +232,7 @@ def set_points(keywords):
 
 def agent_rl(keywords):
     result = evaluate(["agent_rl", "idle"], 1, progress=False, **keywords)
-    assert result["optimal"]["lower_bound"] <= result["agent_rl"]["cost"] < result["idle"]["cost"]
+    assert -1e-3 < result["agent_rl"]["gap"] < 0.5 * result["idle"]["gap"]
 
 
 PARTS = {

@@ -99,8 +99,9 @@ class Overrides:
             changed = changed.with_problem(rho=_default_rho(changed))
         return changed.with_problem(given.get("problem"), given.get("rho"), given.get("priority"))
 
-    def warn(self, source: FixedSource) -> None:
+    def warn(self, applied: Scenario | FixedSource) -> None:
         """Log the keywords that cannot affect a scenario that has them, or seem mistaken."""
+        source = applied if isinstance(applied, FixedSource) else FixedSource(applied)
         applied = source.fixed
         cars_kw = applied.chargers * applied.rows["max_power_kw"].max(initial=0)
         warnings = [unused_keywords_warning(applied, self._given), *doubts(self._given, cars_kw)]
