@@ -57,7 +57,7 @@ def changes(day: Scenario, rng: np.random.Generator, version: int) -> tuple[np.n
     costs, returns = np.zeros(CHANGES + 1), np.zeros((CHANGES + 1, day.chargers))
     for action in actions:
         info = batch.info(batch.step(action.copy()))
-        costs += sum(info[term] for term in day.problem.terms)
+        costs += sum(info[term] for term in batch.layout.terms)
         returns += batch.view_state.car_rewards
     return costs[0] - costs[1:], returns[envs, chargers] - returns[0, chargers]
 

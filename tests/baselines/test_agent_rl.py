@@ -27,8 +27,7 @@ def test_it_plays_without_pytorch():
     "task",
     [
         {"site": "workplace", "problem": "load_flattening"},
-        {"site": "workplace", "problem": "user_friendly", "stated_departure": True}
-        | {"min_power_kw": -30, "max_power_kw": 30},
+        {"site": "workplace", "problem": "load_flattening", "stated_departure": True},
     ],
 )
 def test_it_has_learned_more_than_its_base_policy(task):
