@@ -64,14 +64,24 @@ def run_base_policy(state: State, view: ViewState, outlook: Outlook, env: int) -
 
 
 @inline
+def action_gain(by_charger: int, chargers: int, cars: int) -> float:
+    """The site's action takes smaller steps when many cars share it.
+
+    Otherwise, exploring in hours with many cars would drown out the other hours.
+    """
+    if by_charger:
+        return ACTION_GAIN
+    usual_cars = 1 - USUAL_OCCUPANCY + USUAL_OCCUPANCY * chargers  # 1 of one charger
+    return ACTION_GAIN * math.sqrt(usual_cars / max(cars, 1))
+
+
+@inline
 def request_powers(
     state: State, view: ViewState, env: int, action: np.ndarray, request_kw: np.ndarray
 ) -> None:
     """Linear near the base power. The sixth power takes over late, to reach the limits at ±1."""
-    cars, by_charger, gain = state.episodes[env].cars, view.settings[0].by_charger, ACTION_GAIN
-    if not by_charger:  # or exploring in hours with many cars would drown out the other hours
-        usual_cars = 1 - USUAL_OCCUPANCY + USUAL_OCCUPANCY * len(request_kw)  # 1 of one charger
-        gain *= math.sqrt(usual_cars / max(cars, 1))
+    cars, by_charger = state.episodes[env].cars, view.settings[0].by_charger
+    gain = action_gain(by_charger, len(request_kw), cars)
     for charger in state.plugged[env, :cars]:
         car, base_kw = state.cars[env, charger], view.bases[env, charger].power_kw
         asked = action[charger * by_charger]

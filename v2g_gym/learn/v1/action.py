@@ -8,7 +8,7 @@ from v2g_gym.kernel.battery import full_power_kw, power_for_kw
 from v2g_gym.kernel.jit import Record, inline, inner
 from v2g_gym.kernel.levels import whole_steps_kw
 from v2g_gym.kernel.state import State
-from v2g_gym.learn.base_policy import ACTION_GAIN, USUAL_OCCUPANCY
+from v2g_gym.learn.base_policy import action_gain
 from v2g_gym.learn.v1.state import ViewState
 
 FLAT_SHARE = 0.1  # of a car's full power: the width of a flat spot
@@ -22,10 +22,8 @@ def request_powers(
     state: State, view: ViewState, env: int, action: np.ndarray, request_kw: np.ndarray
 ) -> None:
     """Turn one action, or one for each charger, into the cars' requests."""
-    episode, by_charger, gain = state.episodes[env], view.settings[0].by_charger, ACTION_GAIN
-    if not by_charger:  # or exploring in hours with many cars would drown out the other hours
-        usual_cars = 1 - USUAL_OCCUPANCY + USUAL_OCCUPANCY * len(request_kw)
-        gain *= math.sqrt(usual_cars / max(episode.cars, 1))
+    episode, by_charger = state.episodes[env], view.settings[0].by_charger
+    gain = action_gain(by_charger, len(request_kw), episode.cars)
     dead_zone = DEAD_ZONE * (episode.site_costs.per_price > 0)
     for charger in state.plugged[env, : episode.cars]:
         car, base = state.cars[env, charger], view.bases[env, charger]

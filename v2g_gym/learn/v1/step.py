@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from v2g_gym.kernel import state as st
-from v2g_gym.kernel.episode import begin_episode, next_slot
+from v2g_gym.kernel.episode import next_slot
 from v2g_gym.kernel.guard import guard_slot
 from v2g_gym.kernel.jit import entry, inline, inner, option
 from v2g_gym.kernel.servable import Claims
@@ -11,7 +10,7 @@ from v2g_gym.kernel.state import Scratch, State
 from v2g_gym.kernel.step import gather_requests, open_slot, pay_slot, project_slot
 from v2g_gym.learn.features import observe_clock
 from v2g_gym.learn.reward import sum_prices
-from v2g_gym.learn.step import Tuples
+from v2g_gym.learn.step import Tuples, begin
 from v2g_gym.learn.v1 import reward
 from v2g_gym.learn.v1.action import request_powers
 from v2g_gym.learn.v1.base_policy import run_base_policy
@@ -107,13 +106,6 @@ def request_base(state: State, view: ViewState, tables: Tables, env: int) -> int
     window = run_base_policy(state, view, tables, env)
     request_powers(state, view, env, tables.no_action, tables.request_kw)
     return window
-
-
-@inner
-def begin(state: State, view: ViewState, env: int) -> None:
-    begin_episode(state, env)
-    for charger in range(view.accounts.shape[1]):
-        view.accounts[env, charger].session = st.VACANT
 
 
 @option("sites")
