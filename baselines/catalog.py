@@ -29,7 +29,8 @@ def make_policy(name: str, env: AnyEnv) -> Policy:
     if name == AGENT_RL:
         raise InputError(
             "agent_rl reads a learning view; give its name to evaluate or plan, or use "
-            'agents.load_policy("agent_rl", gym.make("V2GLearn-v1", control="charger"))'
+            'agents.load_policy("agent_rl", gym.make("V2GLearn-v1", control="charger")). '
+            "For the bill, leave control out"
         )
     batch = batch_of(env)
     if getattr(own_space(env), "posing", None) is not None:

@@ -56,6 +56,15 @@ def test_it_plays_on_the_view_as_evaluate_plays_it():
         make_policy("agent_rl", gym.make("V2G-v0"))
 
 
+def test_on_the_bill_it_plays_the_site_view():
+    from agents import load_policy
+
+    with pytest.raises(InputError, match="For the bill, leave control out"):
+        make_policy("agent_rl", gym.make("V2G-v0", problem="bill"))
+    env = gym.make("V2GLearn-v1", problem="bill", reward="cost")
+    assert load_policy("agent_rl", env).predict(env.reset(seed=0)[0])[0].shape == (1,)
+
+
 def test_it_gives_set_points():
     cars = [{"charger": 0, "soc": 0.3, "departure": "07:00"}]
     set_points = plan("agent_rl", site="depot", problem="bill", now="Wed 01:00", cars=cars)
