@@ -63,6 +63,18 @@ def test_a_car_pays_for_the_power_that_it_takes_from_another():
     assert greedy[0][1] - modest[0][1] == pytest.approx(modest[1] - greedy[1], rel=0.05)
 
 
+def test_a_car_is_paid_at_once_for_the_room_that_it_leaves_to_a_later_one():
+    # The later car needs more than the room of its slots, so each kWh before them saves a penalty.
+    early, late = {"min_power_kw": 0, "target_kwh": 40}, {"arrival": 2, "target_kwh": 45}
+    late["max_power_kw"] = 20
+    day = small(early, late, kind="user_friendly", price=[4, 4, 1, 1], max_power_kw=10)
+    env = gym.make("V2GLearn-v1", scenario=day, control="charger")
+    costs = [returns(env, [[action, 0], [1, 0], [0, 0], [0, 0]])[1] for action in (0.5, 0.6)]
+    at_once = [returns(env, [[action, 0]])[0][0] for action in (0.5, 0.6)]
+    assert costs[0] - costs[1] > 300
+    assert at_once[1] - at_once[0] == pytest.approx(costs[0] - costs[1], rel=0.25)
+
+
 def test_with_unreliable_drivers_it_earns_what_it_saves_on_average():
     task = {"site": "workplace", "stated_departure": True, "problem": "user_friendly"}
     envs = gym.make_vec("V2GLearn-v1", 100, control="charger", **task)

@@ -33,6 +33,12 @@ def base_kw(scenario, **keywords):
     return play(gym.make(ID, scenario=scenario, **keywords), lambda _: np.zeros(1))[1]
 
 
+def stepped_kw(*cars, **fields):
+    """Action 0 on chargers of 4, 5 or 6 kW."""
+    steps = {"max_power_kw": 6, "min_power_kw": 0, "min_on_kw": 4, "step_kw": 1}
+    return base_kw(small(*(steps | car for car in cars), **fields))
+
+
 def values(env, observation):
     view = env.observation_space.view
     return dict(zip((*view.site_values, *view.car_values), observation, strict=True))
@@ -111,7 +117,13 @@ def test_action_zero_fills_the_valleys_as_on_paper(car, fields, expected_kw):
 
 def test_under_a_demand_charge_it_keeps_the_peak_low():
     day = small({"min_power_kw": 0}, kind="bill", price=[0.1, 0.3, 0.2, 0.2], demand_charge=5)
-    assert base_kw(day).max() < 2.9  # the optimum is 2.5 kW throughout; price alone asks for 10
+    assert base_kw(day).max() < 2.55  # the optimum is 2.5 kW throughout; price alone asks for 10
+
+
+def test_cars_do_not_all_wait_for_a_cheap_slot_that_has_room_for_one():
+    cars = [{"min_power_kw": 0}] * 3
+    day = small(*cars, kind="bill", price=[0.4, 0.3, 0.2, 0.1], max_power_kw=10)
+    assert base_kw(day).sum(axis=1) == pytest.approx([0, 10, 10, 10], abs=1.5)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -145,9 +157,23 @@ def test_an_action_has_flat_spots_at_nothing_and_at_the_whole_need():
 
 
 def test_whole_steps_do_not_overshoot_the_target():
-    car = {"max_power_kw": 6, "min_power_kw": 0, "min_on_kw": 4, "step_kw": 1, "target_kwh": 31}
-    keywords = {"grid": [{"name": "cable", "weights": [1], "max": 99}], "guard": True}
-    assert sorted(base_kw(small(car), **keywords).ravel()) == pytest.approx([0, 0, 5, 6])
+    assert sorted(stepped_kw({"target_kwh": 31}).ravel()) == pytest.approx([0, 0, 5, 6])
+
+
+@pytest.mark.parametrize(("target_kwh", "given_kwh"), [(30.01, 10), (30.2, 11)])
+def test_a_last_step_is_left_out_if_it_costs_more_than_the_shortfall(target_kwh, given_kwh):
+    # A further kWh costs about 30, and a kWh that lacks 1,000.
+    assert stepped_kw({"target_kwh": target_kwh}).sum() == pytest.approx(given_kwh)
+
+
+def test_cars_take_turns_if_each_wants_less_than_its_minimum():
+    assert stepped_kw(*[{"target_kwh": 28}] * 6).sum(axis=1) == pytest.approx([12] * 4, abs=1)
+
+
+def test_a_car_that_minds_its_wear_uses_the_cheapest_slots_at_its_minimum():
+    car = {"target_kwh": 28, "cost_weight": 1, "battery_weight": 5}
+    power_kw = stepped_kw(car, kind="user_friendly", price=[3, 4, 2.5, 3.5])
+    assert power_kw.ravel() == pytest.approx([4, 0, 4, 0])
 
 
 @pytest.mark.parametrize("problem", ALL_PROBLEMS)

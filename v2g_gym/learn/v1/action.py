@@ -6,7 +6,6 @@ import numpy as np
 
 from v2g_gym.kernel.battery import full_power_kw, power_for_kw
 from v2g_gym.kernel.jit import Record, inline, inner
-from v2g_gym.kernel.levels import whole_steps_kw
 from v2g_gym.kernel.state import State
 from v2g_gym.learn.base_policy import action_gain
 from v2g_gym.learn.v1.state import ViewState
@@ -28,13 +27,10 @@ def request_powers(
     for charger in state.plugged[env, : episode.cars]:
         car, base = state.cars[env, charger], view.bases[env, charger]
         asked, power_kw = action[charger * by_charger], base.power_kw
-        whole_kw = power_for_kw(car, base.need_kwh, episode.slot_hours)
         if abs(asked) > dead_zone:
+            whole_kw = power_for_kw(car, base.need_kwh, episode.slot_hours)
             size = (min(abs(asked), 1.0) - dead_zone) / (1 - dead_zone)
             power_kw = move(base, math.copysign(size, asked), gain, full_power_kw(car), whole_kw)
-        session = state.sessions[env, state.occupant[env, charger]]
-        if session.min_on_kw + session.step_kw > 0:
-            power_kw = fit_charger(session, power_kw, whole_kw, base.high_kw)
         request_kw[charger] = min(max(power_kw, base.low_kw), base.high_kw)
 
 
@@ -64,35 +60,3 @@ def stretch(power_kw: float, spots_kw: tuple[float, float], width_kw: float) -> 
     for spot_kw in spots_kw:
         stretched_kw += width_kw * min(max(0.5 + 50 * (power_kw - spot_kw) / width_kw, 0.0), 1.0)
     return stretched_kw
-
-
-@inline
-def level_above_kw(session: Record, power_kw: float) -> float:
-    """The lowest power from this one on to which the charger can be set."""
-    power_kw = -whole_steps_kw(-power_kw, session.step_kw)
-    least_kw = -whole_steps_kw(-session.min_on_kw, session.step_kw)
-    if power_kw > 1e-9:
-        return max(power_kw, least_kw)
-    return power_kw if power_kw <= -least_kw else 0.0
-
-
-@inline
-def fit_charger(session: Record, power_kw: float, whole_kw: float, high_kw: float) -> float:
-    """The nearest power that the charger can give, and after which it can meet the need exactly.
-
-    With n more slots of charging, it can give between n times its minimum and its maximum. A rest
-    in a gap between such ranges could only be met by overshooting the target.
-    """
-    below_kw, above_kw = -level_above_kw(session, -power_kw), level_above_kw(session, power_kw)
-    near_kw = above_kw if above_kw - power_kw < power_kw - below_kw else below_kw
-    least_kw = level_above_kw(session, max(session.min_on_kw, session.step_kw))
-    top_kw = whole_steps_kw(session.max_power_kw, session.step_kw)
-    whole_kw = -whole_steps_kw(-whole_kw, session.step_kw)
-    slots = np.floor((whole_kw - near_kw) / least_kw + 1e-6)
-    if near_kw <= 0 or slots < 0 or whole_kw - near_kw < slots * top_kw + 1e-6:
-        return near_kw
-    more_kw, less_kw = whole_kw - slots * top_kw, whole_kw - (slots + 1) * least_kw
-    can_rise, can_fall = more_kw < high_kw + 1e-6, less_kw > least_kw - 1e-6
-    if can_rise and (more_kw - power_kw < power_kw - less_kw or not can_fall):
-        return more_kw
-    return less_kw if can_fall else near_kw

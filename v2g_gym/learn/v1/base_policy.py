@@ -4,8 +4,6 @@ The cars fill the valleys one after the other, least laxity first. Those that ha
 turn count at their steady rates. The policy reads only what is observed, and expects no more cars.
 """
 
-import math
-
 import numpy as np
 
 from v2g_gym.kernel import state as st
@@ -23,17 +21,22 @@ from v2g_gym.kernel.levels import whole_steps_kw
 from v2g_gym.kernel.state import State
 from v2g_gym.learn.base_policy import steady_rate_kw
 from v2g_gym.learn.v1 import state as rows
-from v2g_gym.learn.v1.action import level_above_kw
-from v2g_gym.learn.v1.site_table import Softness, price_site, replace_plan, set_top
+from v2g_gym.learn.v1.site_table import (
+    Softness,
+    note_shadow_prices,
+    price_site,
+    replace_plan,
+    set_top,
+)
 from v2g_gym.learn.v1.state import Tables, ViewState
 from v2g_gym.learn.v1.valley import Task, count_above, fill_presence, fill_valleys, is_unsure
 
 OUTLOOK_HOURS = 6  # the observation looks so far ahead, however short the stays are
 LIKELY_PRESENCE = 0.9  # a car's deadline is the last slot in which it is so likely to be there
-PEAK_HOURS = 1.0
-# For the first and the second pass: the sharpness of the top, and the share of the cars after it
-# that a car expects to move as it does. These were chosen on training episodes.
-SHARPNESS, FOLLOWERS = (1.0, 3.0), (0.8, 0.5)
+# These two were chosen on training episodes. The second holds, for each pass, the share of the cars
+# after it that a car expects to move as it does.
+SOFTNESS = Softness(peak_hours=0.5, limit_cars=6.0)
+FOLLOWERS = (0.8, 0.2, 0.2)
 
 
 @inner
@@ -67,7 +70,7 @@ def size_up(state: State, view: ViewState, env: int, charger: int) -> None:
     busy_slots = power_for_kw(car, max(base.need_kwh, 0.0), h) / max(top_kw, 1e-9)
     base.laxity_slots = base.deadline_slots - busy_slots
     later_kwh = deferrable_kwh(car, top_kw, car.capacity_kwh - due, base.latest_slots - 1, h)
-    floor_kw = level_above_kw(session, power_for_kw(car, base.need_kwh - later_kwh, h))
+    floor_kw = power_for_kw(car, base.need_kwh - later_kwh, h)
     low_kw, base.high_kw = power_interval(car, energy_kwh, h)
     base.low_kw = min(max(floor_kw, low_kw), base.high_kw)
 
@@ -118,18 +121,14 @@ def run_base_policy(state: State, view: ViewState, tables: Tables, env: int) -> 
             own_kw[k] = steady_kw * (k < base.deadline_slots)
             site[rows.LOAD, k] += own_kw[k]
 
-    # Under a demand charge the first pass finds the peak, and only the second may discharge.
+    # Under a demand charge the first pass finds the peak, and only the later ones may discharge.
     has_peak = episode.site_costs.per_peak_kw > 0
-    for turn in range(2):
-        softness = Softness(car_kw, PEAK_HOURS, SHARPNESS[turn])
-        set_top(episode, (np.int64(0), window), softness, turn > 0, site)
+    for turn in range(len(FOLLOWERS)):
+        set_top(episode, np.int64(0), window, car_kw, SOFTNESS, turn > 0, site)
         for place, charger in enumerate(tables.order[: episode.cars]):
             crowd = 1 + FOLLOWERS[turn] * (episode.cars - 1 - place)
             plan_car(state, view, tables, env, charger, window, crowd, turn > 0 or not has_peak)
-        again = has_peak
-        for k in range(window):
-            again |= site[rows.LOAD, k] > site[rows.LIMIT, k]
-        if not again:
+        if not note_shadow_prices(site, window) and not has_peak:
             break
     for charger in chargers:
         base = bases[charger]
@@ -152,19 +151,15 @@ def plan_car(
     """Give a car its turn. Of a stay beyond the forecast, it plans the visible share."""
     episode, car, base = state.episodes[env], state.cars[env, charger], view.bases[env, charger]
     site, table, own_kw = tables.site, tables.car[0], tables.plans_kw[charger]
-    survival = view.survival[env, state.occupant[env, charger]]
+    session = state.occupant[env, charger]
     energy_kwh, visible = state.energy_kwh[env, charger], min(base.latest_slots, window)
-    slots = fill_presence(car, episode, survival, episode.slot, visible, table)
+    slots = fill_presence(car, episode, view.survival[env, session], episode.slot, visible, table)
     due = energy_kwh + base.need_kwh * min(1.0, slots / base.deadline_slots)
     first, price_scale = int(np.int64(0)), known_price_scale(state, env)
-    task = Task(first, slots, energy_kwh, due, price_scale, crowd, discharging)
-    worth, _ = fill_valleys(car, episode, task, site, own_kw, table)
+    min_on_kw = state.sessions[env, session].min_on_kw
+    task = Task(first, slots, energy_kwh, due, price_scale, crowd, discharging, min_on_kw)
+    base.worth, _ = fill_valleys(car, episode, task, site, own_kw, table)
     base.valley_kw = table.plan_kw[0]
-    base.gain = worth * episode.slot_hours * car.charge_efficiency - table.charge[0]
+    base.gain = base.worth * episode.slot_hours * car.charge_efficiency - table.charge[0]
     base.gain += table.spread[0] * (table.others_kw[0] < 0)
-    # The later cars see about the power that this charger can give, and make up the difference.
-    session = state.sessions[env, state.occupant[env, charger]]
-    if abs(base.valley_kw) < session.min_on_kw:
-        on = 2 * abs(base.valley_kw) > session.min_on_kw
-        table.plan_kw[0] = math.copysign(on * session.min_on_kw, base.valley_kw)
     replace_plan(site[rows.LOAD], own_kw, table, slots)

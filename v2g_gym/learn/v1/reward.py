@@ -13,8 +13,8 @@ from v2g_gym.kernel.jit import Record, inline, option
 from v2g_gym.kernel.state import Scratch, State
 from v2g_gym.learn.state import LOAD
 from v2g_gym.learn.v1 import state as rows
-from v2g_gym.learn.v1.hindsight import PEAK_HOURS, plan_again
-from v2g_gym.learn.v1.site_table import Softness, set_top, site_cost
+from v2g_gym.learn.v1.hindsight import SOFTNESS, Stay, plan_again
+from v2g_gym.learn.v1.site_table import set_top, site_cost
 from v2g_gym.learn.v1.state import LATER_PEAK, TWIN_COST, ViewState
 from v2g_gym.learn.v1.valley import chance_there, is_unsure
 
@@ -49,10 +49,11 @@ def open_accounts(
     """After the projection, and before the slot is paid."""
     for k, charger in enumerate(state.plugged[env, : state.episodes[env].cars]):
         account, session = view.accounts[env, charger], state.occupant[env, charger]
-        car, cut_kw = state.sessions[env, session], request_kw[charger] - work.request_kw[k]
-        account.cut_kw = cut_kw * (abs(cut_kw) > max(car.min_on_kw, car.step_kw) / 2 + 1e-9)
+        cut_kw = request_kw[charger] - work.request_kw[k]
+        account.cut_kw = cut_kw * (abs(cut_kw) > 1e-9)
         if account.session != session:
-            account.session, account.end = session, min(car.departure, state.series.shape[2])
+            account.session = session
+            account.end = min(state.cars[env, charger].departure, state.series.shape[2])
             account.cost_to_come = account.extra_kw = 0.0
 
 
@@ -64,11 +65,8 @@ def note_saving(
 
     The saving counts the chance that it leaves now, and not whether it does.
     """
-    episode, car, account = (
-        state.episodes[env],
-        state.cars[env, charger],
-        view.accounts[env, charger],
-    )
+    episode, car = state.episodes[env], state.cars[env, charger]
+    account = view.accounts[env, charger]
     slot, slots, twin = episode.slot, state.series.shape[2], view.twin[env, episode.slot, charger]
     survival, stays = view.survival[env, account.session], slot + 1 < account.end
     energy_kwh, staying = state.energy_kwh[env, charger], 1.0 * stays
@@ -78,13 +76,10 @@ def note_saving(
     lack_kwh = max(0.0, wanted_kwh - energy_kwh) - max(0.0, wanted_kwh - twin.energy_kwh)
     after, worth, lacks = 0.0, 0.0, energy_kwh < wanted_kwh
     if staying > 0:
-        place, energies_kwh = (
-            (env, account.session, np.int64(charger)),
-            (twin.energy_kwh, energy_kwh),
-        )
-        after, worth = plan_again(
-            view, episode, table, place, car, slot + 1, energies_kwh, np.bool_(True)
-        )
+        min_on_kw = state.sessions[env, account.session].min_on_kw
+        stay = Stay(car, min_on_kw, survival, view.plans_kw[env, charger], view.sites[env])
+        both_kwh = twin.energy_kwh, energy_kwh
+        after, worth = plan_again(stay, episode, table, slot + 1, both_kwh, np.bool_(True))
         stayed = slot + 1 - car.arrival
         waiting = car.per_waiting_kwh * stayed / max(car.stated_departure - car.arrival, stayed + 1)
         after, worth = after + waiting * lack_kwh, worth + waiting * lacks
@@ -110,12 +105,11 @@ def reward_slot(
     """Write the rewards of the slot that has just been paid. `peak_kw` is the peak before it."""
     episode, hindsight = state.episodes[env], view.hindsight[env]
     slot, per_peak_kw = episode.slot, episode.site_costs.per_peak_kw
+    site, slots = view.sites[env], state.series.shape[2]
     if per_peak_kw > 0:
-        later, softness = (
-            (slot + 1, state.series.shape[2]),
-            Softness(view.car_kw[env], PEAK_HOURS, 1.0),
-        )
-        set_top(episode, later, softness, np.bool_(True), view.sites[env])
+        set_top(episode, slot + 1, slots, view.car_kw[env], SOFTNESS, np.bool_(True), site)
+    else:  # room that is left in this slot was free
+        site[rows.TOP, slot] = site[rows.LIMIT, slot]
     saving = hindsight[TWIN_COST, slot] + (outcome[st.REWARD] + outcome[st.PEAK])
     for charger in state.plugged[env, : episode.cars]:
         saving -= note_saving(state, view, table, env, charger, power_kw[charger])

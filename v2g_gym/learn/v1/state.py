@@ -23,7 +23,8 @@ BASE_POLICY = record(
     need_kwh=float,
     steady_kw=float,
     valley_kw=float,
-    gain=float,  # of its first kW in this slot, at its water level
+    worth=float,  # of a kWh now: its water level
+    gain=float,  # of its first kW in this slot, at that level
     low_kw=float,  # what action −1 requests
     high_kw=float,  # what action 1 requests
     power_kw=float,  # what action 0 requests
@@ -40,7 +41,7 @@ ACCOUNT = record(
 TWIN = record(power_kw=float, cost=float, energy_kwh=float)
 
 # Rows of a site's table: what one more kW costs in each slot.
-LOAD, PRICE, EXPORT_PRICE, BUY, SELL, LIMIT, TOP, SLOPE = range(SITE_ROWS := 8)
+LOAD, PRICE, EXPORT_PRICE, BUY, SELL, LIMIT, TOP, SLOPE, SHADOW_PRICE = range(SITE_ROWS := 9)
 # A car's table, with a value for each slot of its plan. Rows of one fixed length let the compiler
 # vectorise. Of a longer stay, a car plans this share.
 PLAN_SLOTS = 192
@@ -58,7 +59,13 @@ _CAR_ROWS = (
     "high_kw",
     "plan_kw",
 )
-CAR_TABLE = record(**dict.fromkeys(_CAR_ROWS, (float, PLAN_SLOTS)))
+CAR_TABLE = record(
+    **dict.fromkeys(_CAR_ROWS, (float, PLAN_SLOTS)),
+    bend=float,  # by how much a kW gets dearer with each kW of the car
+    min_on_kw=float,
+    steepness=float,  # how much faster its power rises with the level while below that minimum
+    gained_kwh=float,  # in the slots in which the plan charges
+)
 # Further rows of an environment's hindsight, after those of version 0.
 TWIN_COST, LATER_PEAK = range(first.HINDSIGHT_ROWS, HINDSIGHT_ROWS := first.HINDSIGHT_ROWS + 2)
 

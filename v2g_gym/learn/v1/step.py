@@ -16,6 +16,7 @@ from v2g_gym.learn.v1.action import request_powers
 from v2g_gym.learn.v1.base_policy import run_base_policy
 from v2g_gym.learn.v1.features import SITE, SITE_SIZE, observe_plans, observe_series
 from v2g_gym.learn.v1.hindsight import look_back
+from v2g_gym.learn.v1.rounding import round_requests
 from v2g_gym.learn.v1.state import Tables, ViewState
 
 
@@ -39,11 +40,9 @@ def play(
         if not open_slot(state, env, power_kw[env]):
             continue
         request_powers(state, view, env, action[env], request_kw[env])
-        for charger in state.plugged[env, : state.episodes[env].cars]:
-            power_kw[env, charger] = request_kw[env, charger]
         peak_kw, out = state.episodes[env].peak_kw, outcome[:, env]
-        apply_limits(state, work, tables, env, power_kw[env], out)
-        reward.open_accounts(view, state, work, env, power_kw[env])
+        apply_limits(state, view, work, tables, env, request_kw[env], out)
+        reward.open_accounts(view, state, work, env, request_kw[env])
         pay(state, work, env, power_kw[env], out)
         reward.reward_slot(view, state, tables.car[0], env, power_kw[env], peak_kw, out)
         next_slot(state, env)
@@ -68,10 +67,17 @@ def guard_and_project(
 
 @inner
 def apply_limits(
-    state: State, work: Scratch, tables: Tables, env: int, request_kw: np.ndarray, out: np.ndarray
+    state: State,
+    view: ViewState,
+    work: Scratch,
+    tables: Tables,
+    env: int,
+    request_kw: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Leave in `work.request_kw` the powers that these requests would be given."""
     gather_requests(state, work, env, request_kw, np.bool_(True))
+    round_requests(work, state, view, env, request_kw)
     guard_and_project(tables, state, work, env, out)
 
 
@@ -94,7 +100,7 @@ def observe(
     if episode.cars == 0:
         return
     window, chargers = request_base(state, view, tables, env), state.plugged[env, : episode.cars]
-    apply_limits(state, work, tables, env, request_kw, tables.outcome[:, 0])
+    apply_limits(state, view, work, tables, env, request_kw, tables.outcome[:, 0])
     for k, charger in enumerate(chargers):
         request_kw[charger] = work.request_kw[k]
     observe_plans(state, view, tables, env, window, out)
@@ -117,7 +123,7 @@ def play_twin(view: ViewState, state: State, work: Scratch, tables: Tables, env:
     for _ in range(state.series.shape[2]):
         if state.episodes[env].cars:
             request_base(state, view, tables, env)
-        apply_limits(state, work, tables, env, tables.request_kw, tables.outcome[:, 0])
+        apply_limits(state, view, work, tables, env, tables.request_kw, tables.outcome[:, 0])
         pay(state, work, env, tables.request_kw, tables.outcome[:, 0])
         reward.note_twin(state, view, env, tables.request_kw, tables.outcome[:, 0])
         next_slot(state, env)

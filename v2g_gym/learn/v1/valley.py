@@ -28,6 +28,7 @@ SURE_PRESENCE = 0.99  # a car that lacks energy discharges only while it is so s
 EVENNESS, HASTE = 0.01, 0.002
 TOLERANCE = 1e-3  # of what a slot at full power stores
 _MOST_STEPS = 60
+_STEEPEST = 50.0  # a sharper switch between off and on would slow the search for the level
 
 vectorised = partial(inner, fastmath=True)  # sums in any order, so that its loop is vectorised
 Span = tuple[int, int]  # the first slot, and the one after the last
@@ -43,6 +44,7 @@ class Task(NamedTuple):
     price_scale: float
     crowd: float  # it expects the site's load to change by so many times its own change
     discharging: bool
+    min_on_kw: float
 
 
 @inline
@@ -102,18 +104,20 @@ def fill_presence(
 @vectorised
 def fill_costs(
     car: Record, episode: Record, task: Task, site: np.ndarray, own_kw: np.ndarray, table: Record
-) -> float:
+) -> None:
     """Write what the car's first kW costs in each slot, and its limits.
 
-    The site's load includes `own_kw`, the car's last plan. Return by how much a kW gets dearer
-    with each kW of the car.
+    The site's load includes `own_kw`, the car's last plan.
     """
     first, h, crowd = np.uint64(task.first), episode.slot_hours, task.crowd
     per_price, per_discharged_kw = car.per_price, car.per_discharged_kw
     price_unit = episode.site_costs.per_price * task.price_scale + per_price  # of a kW in a slot
     per_kw, haste = 2 * episode.site_costs.per_kw2 * crowd, HASTE * h * price_unit
     evenness = EVENNESS * price_unit + 1e-9 * episode.rho * h
-    bend = per_kw + 2 * car.per_kw2 + evenness / max(full_power_kw(car), 1e-9)
+    shared_bend = per_kw + evenness / max(full_power_kw(car), 1e-9)
+    table.bend = bend = shared_bend + 2 * car.per_kw2
+    # A power below the minimum means switching on and off, so the car's own cost is linear there.
+    table.min_on_kw, table.steepness = task.min_on_kw, min(bend / shared_bend, _STEEPEST)
     low_kw, high_kw = car.min_power_kw * task.discharging, car.max_power_kw
     if car.taper_start < 1:  # its power halfway to the target
         room_kwh = car.capacity_kwh - (task.energy_kwh + max(task.energy_kwh, car.target_kwh)) / 2
@@ -130,13 +134,13 @@ def fill_costs(
         table.per_bend_above[k] = 1 / (bend + crowd * slope)
         table.low_kw[k], table.high_kw[k] = low_kw * (table.presence[k] > SURE_PRESENCE), high_kw
     table.high_kw[0] = power_interval(car, task.energy_kwh, h)[1]
-    return bend
 
 
 @vectorised
-def respond(car: Record, h: float, bend: float, level: float, span: Span, table: Record) -> float:
+def respond(car: Record, h: float, level: float, span: Span, table: Record) -> float:
     """Write the plan that a water level gives in the span, and return the energy that it stores."""
-    start, per_bend, stored_kwh = np.uint64(span[0]), 1 / bend, 0.0
+    start, per_bend, stored_kwh, gained_kwh = np.uint64(span[0]), 1 / table.bend, 0.0, 0.0
+    half_kw, steepness = table.min_on_kw / 2, table.steepness
     into, out_of = h * car.charge_efficiency, h / car.discharge_efficiency
     for lead in range(span[1] - span[0]):
         k = start + np.uint64(lead)
@@ -147,17 +151,20 @@ def respond(car: Record, h: float, bend: float, level: float, span: Span, table:
         selling_kw = max(up + spread, min(0.0, down + spread)) * per_bend
         above_kw = max(up - above, min(0.0, down - above)) * table.per_bend_above[k]
         power_kw = min(max(buying_kw, min(-table.others_kw[k], selling_kw)), above_kw)
+        size_kw = abs(power_kw)
+        size_kw = min(half_kw + (size_kw - half_kw) * steepness, max(size_kw, 2 * half_kw))
+        power_kw = math.copysign(max(size_kw, 0.0), power_kw)
         table.plan_kw[k] = power_kw = min(max(power_kw, table.low_kw[k]), table.high_kw[k])
         stored_kwh += min(power_kw * into, power_kw * out_of)
+        gained_kwh += max(power_kw * into, 0.0)
+    table.gained_kwh = gained_kwh
     return stored_kwh
 
 
 @inline
-def guess_level(
-    car: Record, h: float, bend: float, need_kwh: float, span: Span, table: Record
-) -> float:
+def guess_level(car: Record, h: float, need_kwh: float, span: Span, table: Record) -> float:
     """The level of a slot in which the car is likely to draw part of its power."""
-    slots = span[1] - span[0]
+    slots, bend = span[1] - span[0], table.bend
     k, power_kw = span[0] + slots // 2, need_kwh / (h * slots)
     if table.early[span[0]] > table.early[span[1] - 1] + 4 * bend * full_power_kw(car) / h:
         busy, part = divmod(max(need_kwh, 0.0) / h, max(car.max_power_kw, 1e-9))
@@ -169,24 +176,18 @@ def guess_level(
 
 @inline
 def find_level(
-    car: Record,
-    h: float,
-    bend: float,
-    need_kwh: float,
-    bounds: tuple[float, float],
-    span: Span,
-    table: Record,
+    car: Record, h: float, need_kwh: float, bounds: tuple[float, float], span: Span, table: Record
 ) -> tuple[float, float]:
     """The level within `bounds` whose plan stores `need_kwh`, and how much more that stores.
 
     It strides out until it has passed the level, and then closes in by regula falsi (Illinois).
     """
-    level, slack_kwh = guess_level(car, h, bend, need_kwh, span, table), slack_of(car, h)
-    stride = bend / (h * h * (span[1] - span[0]))
+    level, slack_kwh = guess_level(car, h, need_kwh, span, table), slack_of(car, h)
+    stride = table.bend / (h * h * (span[1] - span[0]))
     far = far_kwh = last = last_kwh = 0.0
     for _ in range(_MOST_STEPS):
         level = min(max(level, bounds[0]), bounds[1])
-        excess_kwh = respond(car, h, bend, level, span, table) - need_kwh
+        excess_kwh = respond(car, h, level, span, table) - need_kwh
         if abs(excess_kwh) < slack_kwh or level == (bounds[0] if excess_kwh > 0 else bounds[1]):
             return level, excess_kwh
         if excess_kwh * last_kwh < 0:
@@ -233,7 +234,7 @@ def fill_valleys(
 
     Return the worth of a kWh in the first slot, and what the plan's last lack costs.
     """
-    bend = fill_costs(car, episode, task, site, own_kw, table)
+    fill_costs(car, episode, task, site, own_kw, table)
     slots, h, energy_kwh = task.slots, episode.slot_hours, task.energy_kwh
     range_kwh, pays_early = (car.min_kwh, car.capacity_kwh), table.early[0] > 0
     if pays_early and energy_kwh < car.target_kwh:
@@ -257,8 +258,13 @@ def fill_valleys(
         while split:
             end, aim_kwh = split, passed_kwh
             level, excess_kwh = find_level(
-                car, h, bend, aim_kwh - energy_kwh, bounds, (start, end), table
+                car, h, aim_kwh - energy_kwh, bounds, (start, end), table
             )
+            # Most plans stay within the range even if all their charging came first, or last.
+            highest_kwh = energy_kwh + table.gained_kwh - slack_of(car, h)
+            lowest_kwh = aim_kwh + excess_kwh - table.gained_kwh + slack_of(car, h)
+            if range_kwh[0] <= lowest_kwh and highest_kwh <= range_kwh[1]:
+                break
             split, passed_kwh = find_breach(car, h, energy_kwh, range_kwh, (start, checked), table)
             checked, bounds = split - 1, (-math.inf, math.inf)
         worth = worth if start else level + table.early[0]
@@ -275,7 +281,8 @@ def plan_cost(car: Record, episode: Record, task: Task, site: np.ndarray, table:
     for k in range(task.slots):
         power_kw, others_kw, t = table.plan_kw[k], table.others_kw[k], np.uint64(task.first + k)
         paid = linear_cost(car, power_kw, site[rows.PRICE, t], site[rows.EXPORT_PRICE, t])
-        paid += site_cost(episode, site, t, others_kw + power_kw) + car.per_kw2 * power_kw**2
+        paid += site_cost(episode, site, t, others_kw + power_kw)
+        paid += car.per_kw2 * abs(power_kw) * max(abs(power_kw), task.min_on_kw)
         cost += table.presence[k] * (paid - site_cost(episode, site, t, others_kw))
         cost -= table.early[k] * h * stored_kw(car, power_kw)
     return cost
