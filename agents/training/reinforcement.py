@@ -26,7 +26,7 @@ from agents.vec_env import CarVecEnv, LearnVecEnv
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
 # For version 1 of the views, chosen on training episodes: how many envs, and PPO's arguments.
 # A car's reward credits an action at once, so it needs a shorter discount horizon than the site's.
-_NOISE = {"policy_kwargs": {"log_std_init": -1.5}}
+_NOISE = {"policy_kwargs": {"log_std_init": -1.0}}
 PPO_ON_CARS: tuple[int, dict[str, Any]] = (
     800,
     {"learning_rate": 3e-3, "gamma": 0.95, "gae_lambda": 0.9, "n_steps": 32, "batch_size": 3200}

@@ -6,7 +6,8 @@ Where a plan would overfill or empty the battery, it is split there, and each pa
 level. The costs are those of the general form, so this one rule serves every problem.
 
 A car may also pay *early* for lacking energy, as it may leave at any time or its driver minds
-waiting. That adds to the worth of a kWh in the early slots. Such a car's plan ends at its target.
+waiting. That adds to the worth of a kWh in the early slots. Once such a car has its target, it
+stays at or above it. It takes more only if it is sure to be there to give that back.
 """
 
 import math
@@ -237,17 +238,19 @@ def fill_valleys(
     fill_costs(car, episode, task, site, own_kw, table)
     slots, h, energy_kwh = task.slots, episode.slot_hours, task.energy_kwh
     range_kwh, pays_early = (car.min_kwh, car.capacity_kwh), table.early[0] > 0
-    if pays_early and energy_kwh < car.target_kwh:
-        range_kwh = car.min_kwh, car.target_kwh
-    elif pays_early:
-        range_kwh = car.target_kwh, car.capacity_kwh
-        for k in range(slots):
-            table.early[k], table.low_kw[k], table.high_kw[k] = 0.0, car.min_power_kw, 0.0
     start, worth, lack_cost = int(np.int64(0)), 0.0, 0.0  # Numba takes a plain 0 for a constant
-    if pays_early and abs(energy_kwh - car.target_kwh) < slack_of(car, h):
-        table.plan_kw[:slots], start = 0.0, slots
-        worth = table.charge[slots // 2] / h
     while start < slots:
+        if pays_early and energy_kwh < car.target_kwh - slack_of(car, h):
+            range_kwh = car.min_kwh, car.target_kwh
+        elif pays_early:
+            range_kwh, pays_early = (car.target_kwh, car.capacity_kwh), False
+            sure = table.presence[slots - 1] == 1
+            if not sure and energy_kwh < car.target_kwh + slack_of(car, h):
+                table.plan_kw[start:slots] = 0.0
+                return worth if start else table.charge[slots // 2] / h, lack_cost
+            for k in range(start, slots):
+                table.early[k], table.low_kw[k] = 0.0, car.min_power_kw
+                table.high_kw[k] *= sure
         aim_kwh, split, checked = max(task.due_kwh, range_kwh[0]), slots, slots
         # A surplus is worth nothing, and a kWh that lacks at most rho.
         bounds = (
@@ -269,8 +272,6 @@ def fill_valleys(
             checked, bounds = split - 1, (-math.inf, math.inf)
         worth = worth if start else level + table.early[0]
         start, energy_kwh, lack_cost = end, aim_kwh + excess_kwh, -level * excess_kwh
-        if pays_early and aim_kwh == car.target_kwh:
-            table.plan_kw[end:slots], start = 0.0, slots
     return worth, lack_cost
 
 
