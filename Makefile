@@ -12,7 +12,7 @@ RECORDED ?= $(wildcard ../shared/sites/oslo.toml ../shared/sites/jpl.toml)
 
 .PHONY: demo test test-core test-random test-oldest lint docs tutorial picture
 .PHONY: bench ev2gym results results-2 chargers drivers tight-limits
-.PHONY: learners rewards agents site-statistics
+.PHONY: methods learners rewards agents site-statistics
 
 demo: $(CORE)
 	$(BIN)/v2g evaluate --episodes 8
@@ -67,6 +67,9 @@ drivers: $(READY)
 
 tight-limits: $(READY)
 	$(BIN)/python -m benchmarks.tight_limits $(if $(WRITE),--write)
+
+methods: $(READY)
+	$(BIN)/python -m benchmarks.methods $(if $(WRITE),--write)
 
 learners: $(READY)
 	$(BIN)/python -m benchmarks.learners $(if $(WRITE),--write)

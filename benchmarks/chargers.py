@@ -8,13 +8,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents import load_policy
 from baselines import evaluate, make_policy, solve
-from benchmarks.learners import train_ppo
 from benchmarks.pages import publish, table
+from benchmarks.policies import ACTION_0, code, named
 from v2g_gym import ALL_PROBLEMS
 
-RUNS, EPISODES, BRACKET_EPISODES, PPO_STEPS = Path("runs", "chargers"), 20, 10, 2_000_000
+RUNS, EPISODES, BRACKET_EPISODES = Path("runs", "chargers"), 20, 10
 TASKS = [{"site": s, "problem": p} for s in ("residential", "workplace") for p in ALL_PROBLEMS]
 AMPERES = {"min_current_a": 6, "current_step_a": 1}
 THREE: dict[str, Any] = AMPERES | {"phases": 3}
@@ -66,17 +65,10 @@ def brackets() -> str:
 
 
 def gaps(task: dict[str, Any]) -> dict[str, float]:
-    path = RUNS / f"{task['site']}-{task['problem']}.zip"
-    if not path.exists():
-        train_ppo(PPO_STEPS, **task, **THREE).save(path)
-    policies = {
-        **{f"`{name}`": name for name in ("mpc_survival", "mpc", "steady_rate")},
-        "`agent`": load_policy("agent"),
-        "stock PPO": load_policy(path),
-        "its action 0": lambda _: [0.0],
-    }
-    checkpoint = path.with_suffix(".jsonl")
-    result = evaluate(policies, EPISODES, control="site", checkpoint=checkpoint, **task, **THREE)
+    names = ("mpc_survival", "mpc", "agent_rl", ACTION_0, "agent", "steady_rate")
+    policies = dict(zip(code(names), named(names).values(), strict=True))
+    checkpoint = RUNS / f"{task['site']}-{task['problem']}.jsonl"
+    result = evaluate(policies, EPISODES, checkpoint=checkpoint, **task, **THREE)
     return {name: result[name]["gap"] for name in policies}
 
 

@@ -6,14 +6,12 @@ Each run is saved when it ends, so the command resumes.
 import argparse
 import copy
 import statistics
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import torch
 from stable_baselines3 import DQN, PPO, SAC
-from stable_baselines3.common.utils import LinearSchedule
 
 from agents import CarVecEnv, load_policy
 from baselines import evaluate
@@ -21,6 +19,7 @@ from baselines.evaluation.table import percent
 from baselines.executor import run_tasks
 from baselines.suite import published
 from benchmarks.pages import machine, publish, table
+from benchmarks.ppo import train_for
 from v2g_gym import PROBLEMS
 
 RUNS, EPISODES = Path("runs", "learners"), 100
@@ -28,7 +27,6 @@ TASKS = [(site, problem) for problem in PROBLEMS for site in ("residential", "wo
 CPU_SECONDS, DEFAULT_STEPS = 60, 200_000
 DRIVERS: dict[str, Any] = {"site": "workplace", "stated_departure": 0.5}
 DRIVERS_SECONDS = 300
-LAST_RATE = 0.02  # of the first learning rate
 SEEDS = {"PPO": (0, 1, 2), "SAC": (0,), "DQN": (0,)}
 
 
@@ -73,21 +71,6 @@ def untrained(method: str, seed: int, **keywords: Any) -> Any:
     arguments = copy.deepcopy(arguments)  # SB3 writes into policy_kwargs
     env = CarVecEnv(sites, levels=9 if algorithm is DQN else None, **keywords)
     return algorithm("MlpPolicy", env, seed=1000 * seed, device="cpu", **arguments)
-
-
-def train_ppo(steps: int, seed: int = 0, **keywords: Any) -> PPO:
-    """Stock PPO after so many steps of the per-car view. The learning rate falls linearly."""
-    model = untrained("PPO", seed, **keywords)
-    rate = model.learning_rate
-    model.lr_schedule = LinearSchedule(rate, LAST_RATE * rate, 1.0)
-    return model.learn(steps)
-
-
-def train_for(seconds: float, model: Any) -> Any:
-    """The same by CPU time, for any model."""
-    ends_at, rate = time.process_time() + seconds, model.learning_rate
-    model.lr_schedule = lambda _: rate * max(LAST_RATE, (ends_at - time.process_time()) / seconds)
-    return model.learn(10**9, callback=lambda *_: time.process_time() < ends_at)
 
 
 def train(_: None, run: Run) -> None:

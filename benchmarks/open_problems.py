@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from agents.names import SHIPPED
-from baselines import benchmark
+from baselines import benchmark, declare
 from baselines.evaluation.intervals import ratio_interval
 from baselines.evaluation.study import UNCONTROLLED, Study
 from baselines.rules import RULES
@@ -26,7 +26,10 @@ from v2g_gym.files import write_text
 
 RUNS, TASKS = Path("runs", "open_problems"), SUITES[2]
 MAIN = ("mpc_survival", "agent_rl", ACTION_0, "ppo")
+STEADY = ("action_0_steady", "ppo_steady")  # with base="steady"
 OTHERS = ("mpc", "mpc_expected", *SHIPPED)
+GROUPS = {"rules": [rule for rule in RULES if rule != "idle"]}
+GROUPS |= {name: [name] for name in MAIN + STEADY + OTHERS}
 TIMED, TIMED_EPISODES = ("steady_rate", "agent_rl", "mpc_survival", "agent"), 3
 Kept = dict[str, Any]
 
@@ -45,8 +48,15 @@ def kept_of(task: str) -> Kept:
 def measure(task: str, names: list[str]) -> None:
     """The checkpoint holds each episode's optimum and bound for the policies that come later."""
     policies = named(tuple(names))
+    keywords = TASKS[task].keywords
     if "ppo" in names:
-        policies["ppo"] = [ppo.trained(task, seed) for seed in ppo.SEEDS]
+        policies["ppo"] = [ppo.trained(task, keywords, seed) for seed in ppo.SEEDS]
+    if "action_0_steady" in names:
+        policies["action_0_steady"] = declare(
+            lambda _: [0.0], control="site", version=1, base="steady"
+        )
+    if "ppo_steady" in names:
+        policies["ppo_steady"] = ppo.trained(task, keywords, 0, "steady")
     checkpoint = path_of(task, ".jsonl")
     scores = benchmark(policies, suite=2, tasks=task, checkpoint=checkpoint, progress=False)
     (trial,), kept = scores.evaluation.trials, kept_of(task)
@@ -88,6 +98,7 @@ def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
     low, high = ratio_interval(regrets[second] - regrets[best], scale)
     return {
         "open-gaps": [f"{cells[rule]} `{rule}`", *(cells[name] for name in MAIN)],
+        "open-steady": [cells[name] for name in (*STEADY, "mpc_survival")],
         "open-others": [cells[name] for name in OTHERS],
         "open-times": decision_ms(task),
         "open-room": [
@@ -104,17 +115,13 @@ def lines_of(task: str, kept: Kept) -> dict[str, list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--task", choices=TASKS, action="append")
-    parser.add_argument(
-        "--policy", choices=(*MAIN, *OTHERS, "rules"), action="append", help="run again"
-    )
+    parser.add_argument("--policy", choices=GROUPS, action="append", help="run again")
     parser.add_argument("--write", action="store_true", help="update docs/results.md")
     args = parser.parse_args()
-    for folder in (RUNS, ppo.RUNS):
-        folder.mkdir(parents=True, exist_ok=True)
-    groups = {"rules": [rule for rule in RULES if rule != "idle"]} | {n: [n] for n in MAIN + OTHERS}
-    for task, group in itertools.product(args.task or TASKS, args.policy or groups):
-        if args.policy or not kept_of(task)["regrets"].keys() >= set(groups[group]):
-            measure(task, groups[group])
+    RUNS.mkdir(parents=True, exist_ok=True)
+    for task, group in itertools.product(args.task or TASKS, args.policy or GROUPS):
+        if args.policy or not kept_of(task)["regrets"].keys() >= set(GROUPS[group]):
+            measure(task, GROUPS[group])
     if args.task or args.policy:
         return
 
@@ -122,6 +129,7 @@ def main() -> None:
     lines = {task: lines_of(task, each) for task, each in kept.items()}
     heads = {
         "open-gaps": ["Best rule", *code(MAIN[:-1]), "PPO"],
+        "open-steady": ["Action 0", "PPO", "`mpc_survival`"],
         "open-others": code(OTHERS),
         "open-times": code(TIMED),
         "open-room": ["Reference", "Episodes", "Unavoidable", "Proven", "Open", "Resolution"],

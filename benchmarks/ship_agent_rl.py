@@ -18,11 +18,11 @@ from agents import CarVecEnv, LearnVecEnv
 from agents.training.reinforcement import PPO_ON_CARS, PPO_ON_SITES
 from agents.vec_env import JointVecEnv
 from baselines.agent_rl import CONTROL, weights_path, write_layers
+from benchmarks.ppo import LAST_RATE
 from v2g_gym import ALL_PROBLEMS
 
 STEPS = {"load_flattening": 12_000_000, "user_friendly": 10_000_000, "bill": 1_500_000}
 CARS, SITES = 100, 12  # envs for each entry of the mix, on the per-car and on the site view
-LAST_RATE = 0.02  # of the first learning rate
 
 
 def limit(kw: float) -> dict[str, float]:

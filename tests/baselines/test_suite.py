@@ -91,7 +91,7 @@ def test_the_published_results_are_what_the_command_gives():
 def test_suite_2_is_published_for_every_episode():
     for name, task in SUITES[2].items():
         shapes = {policy: regrets.shape for policy, regrets in published.load(2)[name].items()}
-        assert shapes.pop("ppo") == (1, task.episodes)
+        assert shapes.pop("ppo") == (3, task.episodes)
         assert set(shapes.values()) == {(1, task.episodes)}
         assert {"mpc", "mpc_expected", "mpc_survival", "agent", "agent_realistic"} < set(shapes)
         assert {"agent_rl", "action_0"} < set(shapes)
