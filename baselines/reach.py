@@ -6,7 +6,7 @@
 from typing import Any
 
 from v2g_gym.model import charger
-from v2g_gym.model.layout import Array, namespace
+from v2g_gym.model.view import Array, namespace
 
 _TINY = 1e-9
 

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from benchmarks.pages import publish, table
-from v2g_gym.model.layout import View
+from v2g_gym.model.view import View
 
 AMPERES = {"min_current_a": 6, "current_step_a": 1, "action_units": "kw"}
 CASES = {

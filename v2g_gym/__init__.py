@@ -7,11 +7,12 @@ from v2g_gym.errors import InputError
 from v2g_gym.model.costs import CarCost, SiteCost
 from v2g_gym.model.feeder import Feeder
 from v2g_gym.model.grid import GridLimit, save_grid
-from v2g_gym.model.layout import Layout, View
+from v2g_gym.model.layout import Layout
 from v2g_gym.model.problem import ALL_PROBLEMS, PROBLEMS, Problem
 from v2g_gym.model.scenario import Scenario
 from v2g_gym.model.session import Session
 from v2g_gym.model.shipped_costs import shipped_cost
+from v2g_gym.model.view import View
 
 __all__ = [
     "ALL_PROBLEMS",

@@ -12,11 +12,10 @@ from gymnasium.spaces import Box
 from baselines.envs import batch_of, layout_of
 from baselines.evaluation.normalization import Statistics, normalizers
 from baselines.evaluation.play import PolicyError
+from baselines.evaluation.settings import check_settings, check_spaces
 from baselines.evaluation.training import (
     AGENT,
     check_observations,
-    check_settings,
-    check_spaces,
     check_wrappers,
     training_of,
 )

@@ -12,6 +12,7 @@ from baselines.evaluation import models
 from baselines.evaluation.models import Adapted, Member
 from baselines.evaluation.normalization import Statistics, normalizers
 from baselines.evaluation.play import Episode, Recorder, Rollout, play
+from baselines.evaluation.settings import check_settings, check_spaces, other_settings
 from baselines.evaluation.table import training_notes
 from baselines.evaluation.training import (
     AGENT,
@@ -23,10 +24,7 @@ from baselines.evaluation.training import (
     Declared,
     Training,
     check_observations,
-    check_settings,
-    check_spaces,
     check_wrappers,
-    other_settings,
     setup_status,
     training_of,
 )

@@ -8,7 +8,8 @@ from v2g_gym.engine.allocate import new_work, wire
 from v2g_gym.kernel.guard import guard_observed, new_claims
 from v2g_gym.kernel.state import record
 from v2g_gym.model.car_fields import PHYSICAL
-from v2g_gym.model.layout import Layout, View
+from v2g_gym.model.layout import Layout
+from v2g_gym.model.view import View
 
 _SEEN = (*PHYSICAL, "energy_kwh", "need_kwh")
 _CAR = record(

@@ -27,14 +27,10 @@ def values(*names: str) -> np.dtype:
     return record(**dict.fromkeys(names, np.float32))
 
 
+CLOCK = ("day_sin", "day_cos", "half_day_sin", "half_day_cos", "weekend", "time_left")
 # Site powers are in units of a quarter of what all chargers could draw with cars like these.
 SITE = values(
-    "day_sin",
-    "day_cos",
-    "half_day_sin",
-    "half_day_cos",
-    "weekend",
-    "time_left",  # of the episode
+    *CLOCK,
     "occupancy",
     "steady_load",  # the sum of the steady rates
     "limit_room",  # between the base policy's power and the upper limit

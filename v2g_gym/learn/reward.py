@@ -91,10 +91,8 @@ def reward_slot(
     for charger in range(len(car_rewards)):
         car_rewards[charger] = 0.0
     for charger in chargers:
-        account, slots_later = accounts[charger], accounts[charger].end - slot - 1
-        account.now_kw = power_kw[charger] - twin[charger].power_kw - account.extra_kw
-        account.later_kw = -account.now_kw / slots_later if slots_later else 0.0
-        account.extra_kw += account.later_kw
+        account = accounts[charger]
+        make_up_evenly(account, slot, power_kw[charger] - twin[charger].power_kw)
         car_rewards[charger] = account.saving - twin[charger].saving
         saving += car_rewards[charger]
         now_kw += account.now_kw
@@ -115,6 +113,15 @@ def reward_slot(
             added += site.per_peak_kw * (account.now_kw if peak_slot == slot else account.later_kw)
         car_rewards[charger] -= added
     return saving - site.per_peak_kw * (peak_kw - old_peak_kw)
+
+
+@inline
+def make_up_evenly(account: Record, slot: int, more_kw: float) -> None:
+    """A car has drawn so much more than its twin. Expect it to make that up in its later slots."""
+    slots_later = account.end - slot - 1
+    account.now_kw = more_kw - account.extra_kw
+    account.later_kw = -account.now_kw / slots_later if slots_later else 0.0
+    account.extra_kw += account.later_kw
 
 
 @inline

@@ -11,19 +11,14 @@ from v2g_gym.kernel.jit import Record, inline, option
 from v2g_gym.kernel.known import known_price_scale, known_value, series_unit
 from v2g_gym.kernel.observe import UNLIMITED
 from v2g_gym.kernel.state import SERIES, State
-from v2g_gym.learn.features import METER_CURVATURE, PRICE_CURVATURE, soft, values
+from v2g_gym.learn.features import CLOCK, METER_CURVATURE, PRICE_CURVATURE, soft, values
 from v2g_gym.learn.v1 import state as rows
 from v2g_gym.learn.v1.state import Tables, ViewState
 from v2g_gym.learn.v1.valley import chance_there, is_unsure
 
 # Site powers are in units of a quarter of what all chargers could draw with cars like these.
 SITE = values(
-    "day_sin",
-    "day_cos",
-    "half_day_sin",
-    "half_day_cos",
-    "weekend",
-    "time_left",  # of the episode
+    *CLOCK,
     "occupancy",
     "total_need",
     "total_power",  # of valley filling

@@ -11,6 +11,7 @@ from v2g_gym.kernel import state as st
 from v2g_gym.kernel.battery import due_kwh
 from v2g_gym.kernel.jit import Record, inline, option
 from v2g_gym.kernel.state import Scratch, State
+from v2g_gym.learn.reward import make_up_evenly
 from v2g_gym.learn.state import LOAD
 from v2g_gym.learn.v1 import state as rows
 from v2g_gym.learn.v1.hindsight import SOFTNESS, Stay, plan_again
@@ -151,11 +152,8 @@ def reward_cars(state: State, view: ViewState, env: int, power_kw: np.ndarray) -
 
 @inline
 def expect_load(account: Record, slot: int, more_kw: float, load_kw: np.ndarray) -> None:
-    """For a user's terms of the site: the car makes up its difference from its twin evenly."""
-    slots_later = account.end - slot - 1
-    account.now_kw = more_kw - account.extra_kw
-    account.later_kw = -account.now_kw / slots_later if slots_later else 0.0
-    account.extra_kw += account.later_kw
+    """Update the load by which a user's terms of the site price the later slots."""
+    make_up_evenly(account, slot, more_kw)
     load_kw[slot] += account.now_kw
     for t in range(slot + 1, account.end):
         load_kw[t] += account.later_kw

@@ -16,7 +16,7 @@ from v2g_gym.learn.v1.state import ViewState
 # second adjusts those. These and the next were chosen on training episodes.
 MADE_UP = (0.8, 1.0)
 RELUCTANCE = 0.25  # of the minimum: under a demand charge, too much costs more than too little
-_SLACK_KW = 1e-6
+_SLACK_KW, _IDLE_KW = 1e-6, 1e-3
 
 
 @option("levels")
@@ -25,30 +25,35 @@ def round_requests(
 ) -> None:
     """Move `work.request_kw`, and the same requests by charger, to the chargers' levels."""
     episode, error_kw = state.episodes[env], 0.0
-    costs, h = episode.site_costs, episode.slot_hours
-    for sweep in range(2 if costs.per_kw2 + costs.per_price > 0 else 1):
+    diffusing = episode.site_costs.per_kw2 + episode.site_costs.per_price > 0
+    reluctance = RELUCTANCE * (episode.site_costs.per_peak_kw > 0)
+    for sweep in range(2 if diffusing else 1):
         for k, charger in enumerate(state.plugged[env, : episode.cars]):
-            car, base, levels = state.cars[env, charger], view.bases[env, charger], work.levels[k]
-            whole_kw = power_for_kw(car, base.need_kwh, h)
-            # A last level that the car needs only in part can cost more than the shortfall.
-            last_kw = levels.least_kw if whole_kw < levels.least_kw else levels.step_kw
-            forgone_kw = _SLACK_KW + last_kw * min(max(base.worth / episode.rho, 0.0), 0.5)
-            whole_kw -= forgone_kw * (levels.step_kw > 0)
+            car, levels = state.cars[env, charger], work.levels[k]
             levels.high_kw = work.high_kw[k]
-            levels.low_kw = min(
-                level_above(levels, base.low_kw - forgone_kw * (base.low_kw > 0)), levels.high_kw
-            )
-
+            whole_kw = bound_need(levels, car, view.bases[env, charger], episode)
             wish_kw = power_kw = work.request_kw[k]
-            if abs(wish_kw) > 1e-3:
-                power_kw += MADE_UP[sweep] * error_kw
-                if sweep == 0:
-                    power_kw -= RELUCTANCE * levels.least_kw * (costs.per_peak_kw > 0)
-                least_kw = levels.least_kw * sweep
-                power_kw = max(power_kw, least_kw) if wish_kw > 0 else min(power_kw, 0.0)
+            if abs(wish_kw) > _IDLE_KW:
+                power_kw += MADE_UP[sweep] * error_kw - (sweep == 0) * reluctance * levels.least_kw
+                lowest_kw = levels.least_kw if sweep else 0.0
+                power_kw = max(power_kw, lowest_kw) if wish_kw > 0 else min(power_kw, 0.0)
             power_kw = fit_need(levels, car, min(power_kw, max(wish_kw, whole_kw)), whole_kw)
             request_kw[charger] = work.request_kw[k] = power_kw
-            error_kw += (wish_kw - power_kw) * (costs.per_kw2 + costs.per_price > 0)
+            error_kw += (wish_kw - power_kw) * diffusing
+
+
+@inline
+def bound_need(levels: Record, car: Record, base: Record, episode: Record) -> float:
+    """Set the car's lowest level, and return the power that would complete its need.
+
+    Both leave out a last level that is needed only in part, if it costs more than the shortfall.
+    """
+    whole_kw = power_for_kw(car, base.need_kwh, episode.slot_hours)
+    last_kw = levels.least_kw if whole_kw < levels.least_kw else levels.step_kw
+    forgone_kw = _SLACK_KW + last_kw * min(max(base.worth / episode.rho, 0.0), 0.5)
+    floor_kw = base.low_kw - forgone_kw * (base.low_kw > 0)
+    levels.low_kw = min(level_above(levels, floor_kw), levels.high_kw)
+    return whole_kw - forgone_kw * (levels.step_kw > 0)
 
 
 @inline
