@@ -21,7 +21,7 @@ from baselines.agent_rl import CONTROL, weights_path, write_layers
 from benchmarks.ppo import LAST_RATE
 from v2g_gym import ALL_PROBLEMS
 
-STEPS = {"load_flattening": 12_000_000, "user_friendly": 10_000_000, "bill": 1_500_000}
+STEPS = {"load_flattening": 12_000_000, "user_friendly": 10_000_000, "bill": 3_000_000}
 CARS, SITES = 100, 12  # envs for each entry of the mix, on the per-car and on the site view
 
 

@@ -26,6 +26,7 @@ from agents.vec_env import CarVecEnv, LearnVecEnv
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
 # For version 1 of the views, chosen on training episodes: how many envs, and PPO's arguments.
 # A car's reward credits an action at once, so it needs a shorter discount horizon than the site's.
+# Noise raises a peak, so without the entropy bonus the site's policy soon stops exploring.
 _NOISE = {"policy_kwargs": {"log_std_init": -1.0}}
 PPO_ON_CARS: tuple[int, dict[str, Any]] = (
     800,
@@ -35,7 +36,7 @@ PPO_ON_CARS: tuple[int, dict[str, Any]] = (
 PPO_ON_SITES: tuple[int, dict[str, Any]] = (
     64,
     {"learning_rate": 2e-3, "gamma": 0.99, "gae_lambda": 0.95, "n_steps": 96, "batch_size": 1024}
-    | {"n_epochs": 4, **_NOISE},
+    | {"n_epochs": 4, "ent_coef": 0.03, **_NOISE},
 )
 
 
