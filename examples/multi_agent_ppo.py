@@ -32,7 +32,7 @@ model = PPO(
     n_epochs=2,
     gamma=0.95,
     gae_lambda=0.9,
-    policy_kwargs={"log_std_init": -1.5},
+    policy_kwargs={"log_std_init": -1.0},
     device="cpu",
 )
 while model.num_timesteps < steps:
