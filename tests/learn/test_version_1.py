@@ -55,7 +55,7 @@ def test_checkers_pass_without_a_warning(control, levels):
 
 
 @settings(max_examples=150)
-@given(scenarios, controls, st.sampled_from(["valley", "steady"]))
+@given(scenarios | scenarios_with("steps"), controls, st.sampled_from(["valley", "steady"]))
 def test_the_return_is_what_is_saved_against_the_base_policy(scenario, control, base):
     env = gym.make(ID, scenario=scenario, control=control, base=base)
     total, power, _, _ = play(env, lambda _: np.zeros(env.action_space.shape), seed=0)
@@ -109,6 +109,12 @@ def test_so_it_is_on_sites_with_many_options(task):
             [0, 10, 0, 0],
         ),
         ({"cost_weight": 0, "priority_weight": 1}, {"kind": "user_friendly"}, [10, 0, 0, 0]),
+        # Its driver minds waiting, so it keeps its target, and trades only with what it has above.
+        (
+            {"target_kwh": 20, "priority_weight": 1},
+            {"kind": "user_friendly", "price": [3, 1, 4, 2.5]},
+            [0, 10, -10, 0],
+        ),
     ],
 )
 def test_action_zero_fills_the_valleys_as_on_paper(car, fields, expected_kw):
@@ -164,6 +170,25 @@ def test_whole_steps_do_not_overshoot_the_target():
 def test_a_last_step_is_left_out_if_it_costs_more_than_the_shortfall(target_kwh, given_kwh):
     # A further kWh costs about 30, and a kWh that lacks 1,000.
     assert stepped_kw({"target_kwh": target_kwh}).sum() == pytest.approx(given_kwh)
+
+
+def test_the_lowest_action_reaches_a_strongest_discharge_that_is_a_whole_step():
+    car = {"min_power_kw": -0.3, "min_on_kw": 0, "step_kw": 0.1}  # 0.3 / 0.1 is just below 3
+    env = gym.make(ID, scenario=small(car))
+    assert play(env, lambda _: -np.ones(1))[1][0] == pytest.approx([-0.3])
+
+
+@given(st.integers(0, 10**6), st.sampled_from([-1.0, 0.0]))
+@settings(max_examples=40)
+def test_rounding_leaves_no_car_short_by_more_than_half_its_minimum(seed, action):
+    rng = np.random.default_rng(seed)
+    cars = [{"target_kwh": 20 + rng.uniform(0, 12), "departure": 8} for _ in range(3)]
+    cars = [car | {"max_power_kw": 6.6, "min_on_kw": 4.14, "step_kw": 0.69} for car in cars]
+    kind, price = ALL_PROBLEMS[seed % 3], rng.uniform(0.1, 0.4, 8)
+    day = small(*cars, kind=kind, rho=None, price=price, slot_minutes=15)
+    power_kw = play(gym.make(ID, scenario=day), lambda _: np.full(1, action))[1]
+    lack_kwh = day.rows["target_kwh"] - 20 - power_kw.sum(axis=0) / 4
+    assert lack_kwh.max() <= 4.14 / 4 / 2
 
 
 def test_cars_take_turns_if_each_wants_less_than_its_minimum():

@@ -51,7 +51,7 @@ def bound_need(levels: Record, car: Record, base: Record, episode: Record) -> fl
     whole_kw = power_for_kw(car, base.need_kwh, episode.slot_hours)
     last_kw = levels.least_kw if whole_kw < levels.least_kw else levels.step_kw
     forgone_kw = _SLACK_KW + last_kw * min(max(base.worth / episode.rho, 0.0), 0.5)
-    floor_kw = base.low_kw - forgone_kw * (base.low_kw > 0)
+    floor_kw = base.low_kw - (forgone_kw if base.low_kw > 0 else _SLACK_KW)
     levels.low_kw = min(level_above(levels, floor_kw), levels.high_kw)
     return whole_kw - forgone_kw * (levels.step_kw > 0)
 
