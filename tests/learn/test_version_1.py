@@ -195,10 +195,10 @@ def test_cars_take_turns_if_each_wants_less_than_its_minimum():
     assert stepped_kw(*[{"target_kwh": 28}] * 6).sum(axis=1) == pytest.approx([12] * 4, abs=1)
 
 
-def test_a_car_that_minds_its_wear_uses_the_cheapest_slots_at_its_minimum():
-    car = {"target_kwh": 28, "cost_weight": 1, "battery_weight": 5}
-    power_kw = stepped_kw(car, kind="user_friendly", price=[3, 4, 2.5, 3.5])
-    assert power_kw.ravel() == pytest.approx([4, 0, 4, 0])
+def test_a_car_that_minds_its_wear_uses_the_cheapest_slot_at_its_minimum():
+    car = {"target_kwh": 24, "cost_weight": 1, "battery_weight": 5}
+    power_kw = stepped_kw(car, kind="user_friendly", price=[3, 2.5, 4, 3.5])
+    assert power_kw.ravel() == pytest.approx([0, 4, 0, 0])
 
 
 @pytest.mark.parametrize("problem", ALL_PROBLEMS)
